@@ -1,0 +1,1 @@
+"""URLs and options, checked and turned into each driver's arguments. No network I/O."""

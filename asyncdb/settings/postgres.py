@@ -1,0 +1,136 @@
+"""From a PostgreSQL URL and connect_args to a plan for connecting, alike on both drivers."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlalchemy.engine import URL
+
+from asyncdb.settings import postgres_drivers as drivers
+from asyncdb.settings import postgres_sources as sources
+from asyncdb.settings import tls
+from asyncdb.settings.hosts import Host, host_list
+from asyncdb.settings.postgres_names import normalize
+from asyncdb.settings.values import as_boolean
+
+__all__ = ["Host", "Plan", "check_arguments", "plan", "url_arguments"]
+
+_READ_ONLY_OPTION = re.compile(
+    r"(?:^|(?<!\\)\s)(?:-c\s*|--)default[_-]transaction[_-]read[_-]only=(\S+)", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to open one connection. The caller picks a host, checks its role and keeps time."""
+
+    hosts: tuple[Host, ...]
+    target: str
+    """The value of target_session_attrs."""
+    shuffle: bool
+    pooler: bool | None
+    """Whether a transaction pooler is in between; None asks for detection."""
+    connect_timeout: float | None
+    """None if none was given, and infinite if it was turned off."""
+    wants_read_only: bool
+    statement_cache_size: int
+    statement_name: Callable[[], str | None] | None
+    socket_options: tuple[tuple[int, int, int], ...]
+    """setsockopt arguments for asyncpg's TCP socket. libpq sets its own."""
+    _arguments: Mapping[Host, Mapping[str, Any]] = field(repr=False, compare=False)
+
+    def arguments(self, host: Host) -> dict[str, Any]:
+        """The driver's keyword arguments for one of `hosts`, in any role and with no time-out."""
+        return dict(self._arguments[host])
+
+
+def url_arguments(url: URL, driver: str) -> dict[str, Any]:
+    """The checked parameters of `url`, under the names that SQLAlchemy's own dialect uses."""
+    arguments = sources.from_url(url)
+    checked = _checked(arguments, driver)
+
+    arguments.pop("database", None)
+    if arguments.pop("dbname", None) or "dbname" in checked:
+        arguments["database" if driver == "asyncpg" else "dbname"] = checked["dbname"]
+    if "prepared_statement_cache_size" in checked:
+        arguments["prepared_statement_cache_size"] = checked["prepared_statement_cache_size"]
+
+    if "host" not in arguments:
+        # The hosts come later, from hostaddr, a service or PGHOST, so the ports cannot be paired.
+        if "port" in arguments:
+            host_list("," * _text_of(arguments["port"]).count(","), arguments["port"])
+        return arguments
+    hosts = host_list(arguments["host"], arguments.pop("port", None), arguments.get("hostaddr"))
+    columns: dict[str, list[Any]] = {
+        "host": [host.host for host in hosts],
+        "port": [host.port for host in hosts],
+    }
+    del arguments["host"]
+    for name, column in columns.items():
+        if not any(column):
+            continue
+        if len(column) == 1:
+            arguments[name] = column[0]
+        else:
+            arguments[name] = column if driver == "asyncpg" else _text_of(column)
+    return arguments
+
+
+def check_arguments(arguments: Mapping[str, Any], driver: str) -> None:
+    """Raise ArgumentError for connect_args that are unknown or that `driver` cannot honour."""
+    _checked(arguments, driver)
+
+
+def plan(arguments: Mapping[str, Any], driver: str) -> Plan:
+    """Resolve `arguments` as libpq would: they come first, then the service, then PG* variables."""
+    given = _checked(arguments, driver)
+    parameters = {**sources.from_service(given), **tls.settle(given)}
+    parameters.update(sources.from_environment(parameters))
+    tls.complete(parameters)
+    drivers.refuse_unsupported(parameters, driver)
+
+    hosts = host_list(parameters.get("host"), parameters.get("port"), parameters.get("hostaddr"))
+    target = parameters.get("target_session_attrs", "any")
+    timeout = parameters.get("connect_timeout")
+    never_prepare = parameters.get("prepare_threshold", 0) is None
+    translate = drivers.for_asyncpg if driver == "asyncpg" else drivers.for_psycopg
+    return Plan(
+        hosts=hosts,
+        target=target,
+        shuffle=parameters.get("load_balance_hosts") == "random",
+        pooler=parameters.get("pgbouncer"),
+        connect_timeout=math.inf if timeout is not None and timeout <= 0 else timeout,
+        wants_read_only=target in ("standby", "prefer-standby", "read-only")
+        or _starts_read_only(parameters),
+        statement_cache_size=parameters.get(
+            "prepared_statement_cache_size", 0 if never_prepare else 100
+        ),
+        statement_name=parameters.get("prepared_statement_name_func"),
+        socket_options=drivers.socket_options(parameters),
+        _arguments=translate(parameters, hosts),
+    )
+
+
+def _checked(arguments: Mapping[str, Any], driver: str) -> dict[str, Any]:
+    given = normalize(arguments)
+    if "dsn" in given:
+        given = {**sources.from_dsn(given.pop("dsn")), **given}
+    drivers.refuse_unsupported(given, driver)
+    return given
+
+
+def _starts_read_only(parameters: Mapping[str, Any]) -> bool:
+    settings = {
+        name.lower(): value for name, value in parameters.get("server_settings", {}).items()
+    }
+    options = f"{parameters.get('options', '')} {settings.get('options', '')}"
+    in_options = ["off", *_READ_ONLY_OPTION.findall(options)][-1]
+    return bool(as_boolean(settings.get("default_transaction_read_only", in_options)))
+
+
+def _text_of(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(str(item or "") for item in value)
+    return str(value)

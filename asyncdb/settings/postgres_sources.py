@@ -1,0 +1,167 @@
+"""Where libpq looks for what the arguments leave out: a dsn, a service, variables, a passfile."""
+
+import getpass
+import os
+import re
+import stat
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy.exc import ArgumentError
+
+from asyncdb.settings import values
+from asyncdb.settings.hosts import DEFAULT_PORT, Host
+from asyncdb.settings.postgres_names import LIBPQ, normalize
+from asyncdb.settings.url import last, parse_url
+
+_PAIR = re.compile(r"\s*(\w+)\s*=\s*(?:'((?:\\.|[^\\'])*)'|(?!')((?:\\.|[^\\\s])*))\s*", re.DOTALL)
+_PASSFILE_LINE = re.compile(r":".join([r"((?:\\.|[^\\:])*)"] * 5))
+# libpq has this folder compiled in; these are the usual ones.
+_SYSTEM_FOLDERS = ("/etc/postgresql-common", "/etc/sysconfig/pgsql", "/etc")
+
+
+def user_file(unix_name: str, windows_name: str) -> Path:
+    """The place of one of libpq's per-user files."""
+    if os.name == "nt":
+        return Path(os.environ.get("APPDATA", ""), "postgresql", windows_name)
+    return Path(os.path.expanduser("~"), unix_name)
+
+
+def from_url(url: Any) -> dict[str, Any]:
+    """The parameters in a URL, as text."""
+    url = parse_url(url)
+    if url.get_backend_name() != "postgresql":
+        raise ArgumentError("The URL's scheme must be postgresql.")
+    parts = {
+        "host": url.host,
+        "port": url.port,
+        "user": url.username,
+        "password": None if url.password is None else str(url.password),
+        "dbname": url.database,
+    }
+    result = {name: value for name, value in parts.items() if value}
+    for name, value in url.query.items():
+        if name != "plugin":  # create_engine's own
+            result[name] = value if name in ("host", "port") else last(value)
+    return result
+
+
+def from_dsn(dsn: str) -> dict[str, Any]:
+    """The parameters in a URL or in libpq's `name=value name='a value'` form."""
+    dsn = dsn.strip()
+    if re.match(r"[\w+]+://", dsn):
+        return normalize(from_url(dsn))
+    found: dict[str, str] = {}
+    position, previous = 0, ""
+    while position < len(dsn):
+        pair = _PAIR.match(dsn, position)
+        # After a password with a space in it comes the rest of that password: do not name it.
+        if pair is None or (values.is_secret(previous) and pair[1] not in LIBPQ):
+            raise ArgumentError(
+                f"'dsn' has no known name=value pair at character {position + 1}. "
+                "Put a value with spaces in single quotes."
+            )
+        found[pair[1]] = _unescape(pair[2] or pair[3] or "")
+        position, previous = pair.end(), pair[1]
+    return normalize(found)
+
+
+def from_service(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters of the service that `given` or PGSERVICE names."""
+    service = given.get("service") or os.environ.get("PGSERVICE")
+    if not service:
+        return {}
+    own = given.get("servicefile") or os.environ.get("PGSERVICEFILE")
+    system = os.environ.get("PGSYSCONFDIR")
+    paths = [Path(own) if own else user_file(".pg_service.conf", ".pg_service.conf")]
+    paths += [
+        Path(folder, "pg_service.conf") for folder in ([system] if system else _SYSTEM_FOLDERS)
+    ]
+
+    seen: list[str] = []
+    for path in paths:
+        sections = _sections(path)
+        if service in sections:
+            return _service_parameters(path, sections[service])
+        seen += sections
+    raise ArgumentError(
+        f"The service {service!r} is not defined in {paths[0]} or in the system's "
+        f"pg_service.conf.{values.suggestion(service, seen)}"
+    )
+
+
+def from_environment(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The PG* variables for the parameters that are not in `given`."""
+    found = {
+        name: convert(variable, os.environ[variable])
+        for name, (convert, variable) in LIBPQ.items()
+        if name not in given and variable and os.environ.get(variable)
+    }
+    if "sslmode" not in given and os.environ.get("PGREQUIRESSL", "").startswith("1"):
+        found.setdefault("sslmode", "require")
+    return found
+
+
+def password_for(host: Host, parameters: Mapping[str, Any]) -> str | None:
+    """The password that was given, or else the passfile's for `host`."""
+    if "password" in parameters:
+        return str(parameters["password"])
+    path = Path(parameters.get("passfile") or user_file(".pgpass", "pgpass.conf"))
+    try:
+        mode = path.stat().st_mode
+        # A file that others can read is ignored. The driver comes to it next, and warns.
+        if not stat.S_ISREG(mode) or (os.name != "nt" and mode & 0o077):
+            return None
+        user = parameters.get("user") or getpass.getuser()
+    except (OSError, KeyError):
+        return None
+
+    names = {host.host or host.address or "localhost"} | (
+        {"localhost"} if host.is_socket else set()
+    )
+    wanted = (names, {str(host.port or DEFAULT_PORT)}, {parameters.get("dbname", user)}, {user})
+    for line in _lines(path):
+        entry = None if line.startswith("#") else _PASSFILE_LINE.match(line)
+        if entry and all(
+            field == "*" or _unescape(field) in accepted
+            for field, accepted in zip(entry.groups()[:4], wanted, strict=True)
+        ):
+            return _unescape(entry[5])
+    return None
+
+
+def _sections(path: Path) -> dict[str, list[tuple[int, str]]]:
+    """The numbered lines of each service. configparser would quote a bad line in its error."""
+    sections: dict[str, list[tuple[int, str]]] = {}
+    current: list[tuple[int, str]] = []
+    for number, line in enumerate(map(str.strip, _lines(path)), start=1):
+        if line.startswith("["):
+            current = []
+            sections.setdefault(line[1:].partition("]")[0], current)
+        elif line and not line.startswith("#"):
+            current.append((number, line))
+    return sections
+
+
+def _service_parameters(path: Path, lines: list[tuple[int, str]]) -> dict[str, Any]:
+    found: dict[str, str] = {}
+    for number, line in lines:
+        name, equals, value = (part.strip() for part in line.partition("="))
+        if not equals or name == "service":
+            raise ArgumentError(f"Line {number} of {path} is not a parameter for a service.")
+        if name not in LIBPQ:
+            raise values.unknown(f"parameter on line {number} of {path}:", name, LIBPQ)
+        found.setdefault(name, value)
+    return normalize(found)
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text(encoding="utf-8", errors="replace").split("\n")
+    except OSError:
+        return []
+
+
+def _unescape(field: str) -> str:
+    return re.sub(r"\\(.)", r"\1", field, flags=re.DOTALL)

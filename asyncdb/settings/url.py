@@ -1,0 +1,194 @@
+"""Read a connection string into a SQLAlchemy URL, and choose the driver for it."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, Literal
+from urllib.parse import unquote, unquote_plus
+
+from sqlalchemy.engine import URL
+from sqlalchemy.exc import ArgumentError
+
+from asyncdb.settings import oracle_names, postgres_names, values
+from asyncdb.settings.hosts import split_host
+
+DriverName = Literal["asyncpg", "psycopg", "oracledb"]
+
+_BACKENDS = {"postgresql": "postgresql", "postgres": "postgresql", "oracle": "oracle"}
+
+# What each driver name in a URL runs on when async. pg8000 goes to asyncpg because only that
+# can take its ssl_context.
+_DRIVERS: dict[str, dict[str, DriverName]] = {
+    "postgresql": {
+        "asyncdb": "asyncpg",
+        "asyncpg": "asyncpg",
+        "asyncdb_asyncpg": "asyncpg",
+        "pg8000": "asyncpg",
+        "psycopg": "psycopg",
+        "psycopg_async": "psycopg",
+        "asyncdb_psycopg": "psycopg",
+        "asyncdb_psycopg_async": "psycopg",
+        "psycopg2": "psycopg",
+        "psycopg2cffi": "psycopg",
+    },
+    "oracle": {
+        "asyncdb": "oracledb",
+        "oracledb": "oracledb",
+        "oracledb_async": "oracledb",
+        "asyncdb_oracledb": "oracledb",
+        "asyncdb_oracledb_async": "oracledb",
+        "cx_oracle": "oracledb",
+    },
+}
+
+_BATCHING = {"executemany_mode", "executemany_batch_page_size"}
+_NEEDLESS_OPTIONS = {
+    # Both drivers batch an executemany by themselves, and asyncpg always speaks UTF-8.
+    "asyncpg": _BATCHING | {"use_native_uuid", "use_native_hstore", "client_encoding"},
+    "psycopg": _BATCHING | {"use_native_uuid"},
+    "oracledb": {"threaded"},
+}
+
+_PARAMETERS = postgres_names.NAMES | oracle_names.NAMES
+_HOST = r"(?:\[[^\]@]*\]|[^:/?@,\[]*)(?::[0-9]*)?"
+_HOSTS_THEN_QUERY = re.compile(rf"{_HOST}(?:,{_HOST})*(?:/[^?@]*)?\?(\w+)=")
+_ENCODE = "In a password or a name, write '@' as %40, '/' as %2F, '?' as %3F and '&' as %26."
+
+
+def parse_url(url: str | URL) -> URL:
+    """Return `url` in a form that SQLAlchemy can hold, print safely and read back."""
+    if isinstance(url, str):
+        url = _read(url.strip())
+    elif not isinstance(url, URL):
+        raise ArgumentError(f"The URL must be a string or a URL, not {type(url).__name__}.")
+
+    drivername = _drivername(url.drivername)
+    username, password, host = url.username, url.password, url.host
+    query = dict(url.query)
+    if host and "@" in host[1:]:
+        # SQLAlchemy's parser ends a password at its first '@' and takes the rest for the host.
+        if password is None:
+            raise ArgumentError(f"The URL's host contains '@'. {_ENCODE}")
+        tail, _, host = host.rpartition("@")
+        password = f"{password}@{unquote(tail)}"
+    if "password" in query:
+        password = last(query.pop("password"))
+        username = username or ""  # a URL prints no password without a user name
+    if host and drivername.startswith("postgresql"):
+        if host[:3].lower() in ("%2f", "%40"):
+            host = unquote(host)
+        if host.startswith(("/", "@")) or "," in host:
+            query.setdefault("host", host)
+            host = None
+    port = None if url.port is None else values.port_number("port", url.port)
+    return URL.create(drivername, username, password, host or None, port, url.database, query)
+
+
+def driver_of(url: URL, *, is_async: bool) -> DriverName:
+    """The driver that serves `url`."""
+    backend, _, name = _drivername(url.drivername).partition("+")
+    drivers = _DRIVERS[backend]
+    driver = drivers.get(name.lower() or "asyncdb")
+    if driver is None:
+        raise values.unknown(f"{backend} driver", name, drivers)
+    return "psycopg" if driver == "asyncpg" and not is_async else driver
+
+
+def engine_arguments(url: URL, arguments: Mapping[str, Any], driver: str) -> dict[str, Any]:
+    """create_engine's keyword arguments, with other drivers' options made fit for `driver`."""
+    result = {
+        key: value for key, value in arguments.items() if key not in _NEEDLESS_OPTIONS[driver]
+    }
+    if url.get_backend_name() != "oracle" and "executemany_values_page_size" in result:
+        result.setdefault("insertmanyvalues_page_size", result.pop("executemany_values_page_size"))
+    return result
+
+
+def describe(url: URL) -> str:
+    """`url` as text, with every secret masked."""
+    # Under an unknown name may be a mistyped password, and before an '@' the end of one.
+    query = {
+        name: "***" if values.is_secret(name) or name not in _PARAMETERS else value
+        for name, value in url.query.items()
+        if re.fullmatch(r"[\w.-]+", name)
+    }
+    host = url.host and url.host.rpartition("@")[2]
+    return url.set(host=host, query=query).render_as_string().replace("%2A%2A%2A", "***")
+
+
+def last(value: str | tuple[str, ...]) -> str:
+    """The value of a query parameter. Of several, the last counts, as in libpq."""
+    return value if isinstance(value, str) else value[-1]
+
+
+def _drivername(scheme: str) -> str:
+    backend, plus, driver = scheme.strip().partition("+")
+    if backend.lower() not in _BACKENDS:
+        raise values.unknown("URL scheme", backend, _BACKENDS)
+    return _BACKENDS[backend.lower()] + plus + driver.lower()
+
+
+def _read(string: str) -> URL:
+    scheme, separator, rest = string.partition("://")
+    if not separator or not re.fullmatch(r"[\w+]+", scheme):
+        raise ArgumentError(
+            "The URL must start with a scheme, as in postgresql://user:password@host/database."
+        )
+    drivername = _drivername(scheme)
+    username, password, rest = _read_credentials(rest)
+    rest, _, query_text = rest.partition("?")
+    authority, slash, path = rest.partition("/")
+    if password is not None and "@" in path:
+        raise ArgumentError(f"It is unclear where the URL's password ends. {_ENCODE}")
+    query = _read_query(query_text)
+
+    hosts = [split_host(entry.strip()) for entry in authority.split(",")]
+    host: str | None = ",".join(unquote(name or "") for name, _ in hosts)
+    port = hosts[0][1]
+    if len(hosts) > 1:
+        if drivername.startswith("oracle"):
+            raise ArgumentError("An Oracle URL has one host; list several in the 'dsn' parameter.")
+        if "host" not in query:
+            query["host"] = [host or ""]
+            if any(number for _, number in hosts):
+                query.setdefault("port", [",".join(str(number or "") for _, number in hosts)])
+        host = port = None
+    flat = {name: items[0] if len(items) == 1 else items for name, items in query.items()}
+    return URL.create(
+        drivername, username, password, host, port, unquote(path) if slash else None, flat
+    )
+
+
+def _read_credentials(rest: str) -> tuple[str | None, str | None, str]:
+    """Split off the user name and password, which people often leave unencoded."""
+    # In host:5432/db?user=me@example the '@' belongs to the query.
+    plain = _HOSTS_THEN_QUERY.match(rest)
+    if plain and plain[1] in _PARAMETERS:
+        return None, None, rest
+    # A password may hold '/' and '?' up to its first '@', and more '@' up to the host.
+    match = re.match(r"([^:/?]*):([^@]*(?:@[^/?]*)?)@", rest)
+    if match:
+        return unquote(match[1]), unquote(match[2]), rest[match.end() :]
+    if match := re.match(r"([^:/?]*)@", rest):
+        return unquote(match[1]), None, rest[match.end() :]
+    return None, None, rest
+
+
+def _read_query(query_text: str) -> dict[str, list[str]]:
+    query: dict[str, list[str]] = {}
+    previous = ""
+    for piece in filter(None, query_text.split("&")):
+        raw_name, equals, value = piece.partition("=")
+        name = unquote_plus(raw_name)
+        # What follows a stray '?' or '&' in a password reads as a parameter: do not name it.
+        doubtful = not equals or "@" in piece or values.is_secret(previous)
+        if doubtful and values.nearest(name, _PARAMETERS, cutoff=0.75) is None:
+            raise ArgumentError(
+                "The URL's query has a part that is no known parameter. It is not shown, as it "
+                f"may belong to a password. {_ENCODE}"
+            )
+        if not equals:
+            raise ArgumentError(f"The URL's parameter {name!r} has no value.")
+        if value:
+            query.setdefault(name, []).append(unquote_plus(value))
+        previous = name
+    return query

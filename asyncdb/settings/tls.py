@@ -83,7 +83,7 @@ def asyncpg_arguments(parameters: Mapping[str, Any]) -> dict[str, Any]:
     # itself, and it takes the files for that only from a dsn.
     result = {"ssl": mode, "direct_tls": False}
     if mode != "disable":
-        has_certificate = os.path.exists(parameters.get("sslcert", ""))
+        has_certificate = os.path.exists(_file(parameters, "sslcert", "postgresql.crt") or "")
         if has_certificate and parameters.get("sslcertmode") == "disable":
             raise ArgumentError(
                 "On asyncpg, sslcertmode=disable needs sslmode=require or stricter."

@@ -50,8 +50,9 @@ _NEEDLESS_OPTIONS = {
 
 _PARAMETERS = postgres_names.NAMES | oracle_names.NAMES
 _HOST = r"(?:\[[^\]@]*\]|[^:/?@,\[]*)(?::[0-9]*)?"
-_HOSTS_THEN_QUERY = re.compile(rf"{_HOST}(?:,{_HOST})*(?:/[^?@]*)?\?(\w+)=")
+_HOSTS_THEN_QUERY = re.compile(rf"{_HOST}(?:,{_HOST})*(?:/[^?@]*)?(\?\w+=[^@]*)")
 _ENCODE = "In a password or a name, write '@' as %40, '/' as %2F, '?' as %3F and '&' as %26."
+_UNCLEAR = f"It is unclear where the URL's password ends. {_ENCODE}"
 
 
 def parse_url(url: str | URL) -> URL:
@@ -64,7 +65,9 @@ def parse_url(url: str | URL) -> URL:
     drivername = _drivername(url.drivername)
     username, password, host = url.username, url.password, url.host
     query = dict(url.query)
-    if host and "@" in host[1:]:
+    if password is not None and re.search(r"@.*[/:]", url.database or ""):
+        raise ArgumentError(_UNCLEAR)
+    if host and "@" in (host[1:] if password is None else host) and not host.startswith("/"):
         # SQLAlchemy's parser ends a password at its first '@' and takes the rest for the host.
         if password is None:
             raise ArgumentError(f"The URL's host contains '@'. {_ENCODE}")
@@ -138,7 +141,7 @@ def _read(string: str) -> URL:
     rest, _, query_text = rest.partition("?")
     authority, slash, path = rest.partition("/")
     if password is not None and "@" in path:
-        raise ArgumentError(f"It is unclear where the URL's password ends. {_ENCODE}")
+        raise ArgumentError(_UNCLEAR)
     query = _read_query(query_text)
 
     hosts = [split_host(entry.strip()) for entry in authority.split(",")]
@@ -152,6 +155,9 @@ def _read(string: str) -> URL:
             if any(number for _, number in hosts):
                 query.setdefault("port", [",".join(str(number or "") for _, number in hosts)])
         host = port = None
+    elif host and host.startswith("@"):  # an abstract socket, not the end of a password
+        query.setdefault("host", [host])
+        host = None
     flat = {name: items[0] if len(items) == 1 else items for name, items in query.items()}
     return URL.create(
         drivername, username, password, host, port, unquote(path) if slash else None, flat
@@ -162,7 +168,7 @@ def _read_credentials(rest: str) -> tuple[str | None, str | None, str]:
     """Split off the user name and password, which people often leave unencoded."""
     # In host:5432/db?user=me@example the '@' belongs to the query.
     plain = _HOSTS_THEN_QUERY.match(rest)
-    if plain and plain[1] in _PARAMETERS:
+    if plain and _PARAMETERS.intersection(re.findall(r"[?&](\w+)=", plain[1])):
         return None, None, rest
     # A password may hold '/' and '?' up to its first '@', and more '@' up to the host.
     match = re.match(r"([^:/?]*):([^@]*(?:@[^/?]*)?)@", rest)
@@ -181,7 +187,8 @@ def _read_query(query_text: str) -> dict[str, list[str]]:
         name = unquote_plus(raw_name)
         # What follows a stray '?' or '&' in a password reads as a parameter: do not name it.
         doubtful = not equals or "@" in piece or values.is_secret(previous)
-        if doubtful and values.nearest(name, _PARAMETERS, cutoff=0.75) is None:
+        mistyped = equals and values.nearest(name, _PARAMETERS, cutoff=0.75)
+        if doubtful and name not in _PARAMETERS and not mistyped:
             raise ArgumentError(
                 "The URL's query has a part that is no known parameter. It is not shown, as it "
                 f"may belong to a password. {_ENCODE}"

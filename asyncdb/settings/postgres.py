@@ -15,7 +15,7 @@ from asyncdb.settings.hosts import Host, host_list
 from asyncdb.settings.postgres_names import normalize
 from asyncdb.settings.values import as_boolean
 
-__all__ = ["Host", "Plan", "check_arguments", "plan", "url_arguments"]
+__all__ = ["Host", "Plan", "check_arguments", "plan", "pooler_of", "url_arguments"]
 
 _READ_ONLY_OPTION = re.compile(
     r"(?:^|(?<!\\)\s)(?:-c\s*|--)default[_-]transaction[_-]read[_-]only=(\S+)", re.IGNORECASE
@@ -81,6 +81,11 @@ def url_arguments(url: URL, driver: str) -> dict[str, Any]:
 def check_arguments(arguments: Mapping[str, Any], driver: str) -> None:
     """Raise ArgumentError for connect_args that are unknown or that `driver` cannot honour."""
     _checked(arguments, driver)
+
+
+def pooler_of(arguments: Mapping[str, Any], driver: str) -> bool | None:
+    """What `arguments` say about a transaction pooler; None asks for detection."""
+    return _checked(arguments, driver).get("pgbouncer")
 
 
 def plan(arguments: Mapping[str, Any], driver: str) -> Plan:

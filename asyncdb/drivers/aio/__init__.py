@@ -1,0 +1,1 @@
+"""The drivers that have both an async and a blocking API."""

@@ -1,0 +1,234 @@
+"""Every use of asyncpg's private names, and a slower way that does without them.
+
+tests/test_private_names.py fails clearly when an upgrade changes one of them.
+"""
+
+import asyncio
+import secrets
+import struct
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from functools import cache
+from typing import Any
+
+import asyncpg
+
+from asyncdb.drivers.values import Target
+
+_CONNECTION_NAMES = (
+    "_protocol _transport _get_statement _addr _params _top_xact _stmt_cache _stmt_cache_enabled"
+)
+_PROTOCOL_NAMES = (
+    "bind_execute bind_execute_many bind execute copy_in copy_out _wait_for_cancellation"
+    " _is_cancelling backend_pid backend_secret"
+)
+# The wire tricks rest on how asyncpg's compiled state machine treats replies that it did not
+# ask for, which no attribute shows. A later release is used through its public API until tested.
+_TESTED_BELOW = (0, 33)
+
+
+class Connection(asyncpg.Connection):
+    """Names asyncpg's own statements so that no other process has the same names."""
+
+    __slots__ = ()
+
+    def _get_unique_id(self, prefix: str) -> str:
+        return f"__asyncpg_{prefix}_{secrets.token_hex(8)}__"
+
+
+def _message(kind: bytes, body: bytes) -> bytes:
+    return kind + struct.pack("!i", len(body) + 4) + body
+
+
+@cache
+def _unsynced(sql: str) -> bytes:
+    """Parse, Bind and Execute with no Sync: the server answers along with what follows."""
+    return (
+        _message(b"P", b"\0" + sql.encode() + b"\0\0\0")
+        + _message(b"B", bytes(8))
+        + _message(b"E", bytes(5))
+    )
+
+
+def rowcount(status: str | None) -> int:
+    count = status.rpartition(" ")[2] if status else ""
+    return int(count) if count.isdigit() else -1
+
+
+class PublicWire:
+    """asyncpg through its documented API."""
+
+    def __init__(self, native: Any) -> None:
+        self.native = native
+
+    def socket(self) -> Any:
+        transport = getattr(self.native, "_transport", None)
+        return None if transport is None else transport.get_extra_info("socket")
+
+    def stop_caching(self) -> None:
+        """Keep asyncpg's own queries, such as its type look-ups, from naming statements."""
+        if hasattr(self.native, "_stmt_cache_enabled"):
+            self.native._stmt_cache_enabled = False
+            self.native._stmt_cache.set_max_size(0)
+
+    def mark_transaction(self, is_open: bool) -> None:
+        """Let a user's `driver_connection.transaction()` nest in ours as a savepoint."""
+        if hasattr(self.native, "_top_xact"):
+            native = getattr(self.native, "_con", self.native)
+            native._top_xact = native.transaction() if is_open else None
+
+    def send_ahead(self, begin: str | None, statements: list[str], portals: list[str]) -> bool:
+        """Send BEGIN and closings without waiting for the answers, if that can be done."""
+        statements.clear()  # asyncpg closes a statement when it is collected
+        portals.clear()  # and a portal ends with its transaction
+        return False
+
+    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
+        statement = await self.native.prepare(sql, name=name)
+        return statement, statement.get_attributes()
+
+    async def run(self, statement: Any, args: Any) -> tuple[list[Any], Any, Any]:
+        rows = await statement.fetch(*args)
+        return rows, (statement.get_statusmsg() or "").encode(), None
+
+    async def run_many(self, statement: Any, rows: Iterable[Any]) -> int:
+        total = 0
+        async with self.native.transaction():
+            for args in rows:
+                await statement.fetch(*args)
+                total += max(0, rowcount(statement.get_statusmsg()))
+        return total
+
+    async def open_portal(self, statement: Any, args: Any, name: str) -> Any:
+        return await statement.cursor(*args)
+
+    async def fetch_portal(self, state: Any, name: str, count: int) -> list[Any]:
+        return await state.fetch(count)  # type: ignore[no-any-return]
+
+    def can_copy(self) -> bool:
+        return False
+
+    async def copy_in(self, target: Target, statement: Any, rows: Iterable[Any]) -> str:
+        raise NotImplementedError
+
+    async def copy_out(self, sql: str, args: Any, sink: Callable[[bytes], Awaitable[None]]) -> str:
+        # The statement arrives whole, but asyncpg's API wants its parts.
+        query, _, options = sql.removeprefix("COPY (").rpartition(") TO STDOUT ")
+        status: str = await self.native.copy_from_query(
+            query, *args, output=sink, format="csv", header="HEADER" in options
+        )
+        return status
+
+    async def cancel(self) -> None:
+        """asyncpg sends one request by itself when its operation is cancelled."""
+
+    def is_cancelling(self) -> bool:
+        return False
+
+    async def until_cancelled(self) -> None:
+        """asyncpg's next operation waits for that request's outcome."""
+
+
+class _Counter(asyncio.Protocol):
+    """Reads along on the socket to add up the row counts that executemany throws away."""
+
+    def __init__(self, protocol: Any) -> None:
+        self.total = 0
+        self._protocol = protocol
+        self._rest = b""
+
+    def data_received(self, data: bytes) -> None:
+        buffer, at = self._rest + data, 0
+        while at + 5 <= len(buffer):
+            end = at + 1 + int.from_bytes(buffer[at + 1 : at + 5])
+            if end > len(buffer):
+                break
+            if buffer[at] == 67:  # CommandComplete
+                count = buffer[at + 5 : end - 1].rpartition(b" ")[2]
+                self.total += int(count) if count.isdigit() else 0
+            at = end
+        self._rest = buffer[at:]
+        self._protocol.data_received(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._protocol.connection_lost(exc)
+
+    def pause_writing(self) -> None:
+        self._protocol.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._protocol.resume_writing()
+
+
+class FastWire(PublicWire):
+    """asyncpg through its protocol object."""
+
+    def __init__(self, native: Any) -> None:
+        super().__init__(native)
+        self._protocol = native._protocol
+        self._transport = native._transport
+
+    def send_ahead(self, begin: str | None, statements: list[str], portals: list[str]) -> bool:
+        data = b"" if begin is None else _unsynced(begin)
+        while portals:
+            data += _message(b"C", b"P" + portals.pop().encode() + b"\0")
+        while statements:
+            data += _message(b"C", b"S" + statements.pop().encode() + b"\0")
+        self._transport.write(data)
+        return True
+
+    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
+        state = await self.native._get_statement(sql, None, named=name, use_cache=False)
+        return state, state._get_attributes()
+
+    def run(self, statement: Any, args: Any) -> Any:
+        return self._protocol.bind_execute(statement, args, "", 0, True, None)
+
+    async def run_many(self, statement: Any, rows: Iterable[Any]) -> int:
+        counter = _Counter(self._protocol)
+        self._transport.set_protocol(counter)
+        try:
+            await self._protocol.bind_execute_many(statement, rows, "", None, False)
+        finally:
+            if not self._transport.is_closing():
+                self._transport.set_protocol(self._protocol)
+        return counter.total
+
+    async def open_portal(self, statement: Any, args: Any, name: str) -> Any:
+        await self._protocol.bind(statement, args, name, None)
+        return statement
+
+    async def fetch_portal(self, state: Any, name: str, count: int) -> list[Any]:
+        return await self._protocol.execute(state, name, count, False, None)  # type: ignore[no-any-return]
+
+    def can_copy(self) -> bool:
+        return True
+
+    async def copy_in(self, target: Target, statement: Any, rows: Iterable[Any]) -> str:
+        columns = f"({', '.join(target.columns)})" if target.columns else ""
+        sql = f"COPY {target.table}{columns} FROM STDIN (FORMAT binary)"
+        return await self._protocol.copy_in(sql, None, None, rows, statement, None)  # type: ignore[no-any-return]
+
+    async def cancel(self) -> None:
+        await asyncpg.connect_utils._cancel(  # type: ignore[attr-defined]
+            loop=asyncio.get_running_loop(),
+            addr=self.native._addr,
+            params=self.native._params,
+            backend_pid=self._protocol.backend_pid,
+            backend_secret=self._protocol.backend_secret,
+        )
+
+    def is_cancelling(self) -> bool:
+        return self._protocol._is_cancelling()  # type: ignore[no-any-return]
+
+    async def until_cancelled(self) -> None:
+        await self._protocol._wait_for_cancellation()
+
+
+def wire_for(native: Any) -> PublicWire:
+    version = tuple(int(part) for part in asyncpg.__version__.split(".")[:2])
+    known = (
+        version < _TESTED_BELOW
+        and all(hasattr(native, name) for name in _CONNECTION_NAMES.split())
+        and all(hasattr(native._protocol, name) for name in _PROTOCOL_NAMES.split())
+    )
+    return FastWire(native) if known else PublicWire(native)

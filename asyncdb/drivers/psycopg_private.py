@@ -1,0 +1,44 @@
+"""Every use of psycopg's private names.
+
+tests/test_private_names.py fails clearly when an upgrade changes one of them.
+"""
+
+from typing import Any
+
+import psycopg
+from psycopg._copy_base import format_row_text
+from psycopg._queries import PostgresClientQuery, PostgresQuery
+from psycopg.errors import error_from_result
+
+from asyncdb.drivers.values import Traits
+
+__all__ = ["bind", "error_from_result", "format_row_text", "merge", "set_autocommit", "set_traits"]
+
+
+def bind(transformer: Any, sql: Any, parameters: Any) -> Any:
+    """The query in libpq's terms: `.query`, `.params`, `.types`, `.formats` and `.dump()`."""
+    query = PostgresQuery(transformer)
+    query.convert(sql, parameters)
+    return query
+
+
+def merge(transformer: Any, sql: str, parameters: Any) -> bytes:
+    """The query with its values quoted in by psycopg, for COPY, which takes no parameters."""
+    query = PostgresClientQuery(transformer)
+    query.convert(sql, parameters)
+    return query.query
+
+
+# psycopg's own setters await, and refuse while a rollback is still on its way.
+
+
+def set_autocommit(native: Any, value: bool) -> None:
+    native._autocommit = value
+
+
+def set_traits(native: Any, traits: Traits) -> None:
+    level = traits.isolation
+    native._isolation_level = level and psycopg.IsolationLevel[level.replace(" ", "_")]
+    native._read_only = traits.read_only
+    native._deferrable = traits.deferrable
+    native._begin_statement = b""

@@ -1,0 +1,74 @@
+"""The plain values that pass between a driver and the layers above it."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+
+class Traits(NamedTuple):
+    """How a transaction begins. None leaves the choice to the server."""
+
+    isolation: str | None = None
+    read_only: bool | None = None
+    deferrable: bool | None = None
+
+
+class Column(NamedTuple):
+    """One entry of a DB-API cursor description."""
+
+    name: str
+    type_code: int
+    display_size: int | None = None
+    internal_size: int | None = None
+    precision: int | None = None
+    scale: int | None = None
+    null_ok: bool | None = None
+
+
+@dataclass(slots=True)
+class Result:
+    """All that a statement gave."""
+
+    description: Sequence[Any] | None = None
+    rows: list[Any] = field(default_factory=list)
+    rowcount: int = -1
+    status: str | None = None
+    # What the later statements gave, where one text held several.
+    following: "Sequence[Result]" = ()
+
+
+class Target(NamedTuple):
+    """Where a bulk load goes. All names are quoted already; no columns means all of them."""
+
+    table: str
+    columns: Sequence[str]
+
+
+class CopyUnsupported(Exception):
+    """The driver cannot put one of these column types through COPY. Nothing was loaded."""
+
+
+@dataclass
+class Shared:
+    """What the connections of one engine tell each other.
+
+    The counters only grow, and a connection compares them with the values that it last saw.
+    """
+
+    dbapi: Any
+    # Moves when cached statements may be out of date.
+    schema: int = 0
+    # Moves when existing connections should be closed; `retired_for` tells why.
+    generation: int = 0
+    retired_for: str = ""
+    # When a connection was last found dead. Those not heard from since are checked before use.
+    doubted_at: float = 0.0
+    # Hosts that failed, each with the time until which it is tried last.
+    down: dict[Hashable, float] = field(default_factory=dict)
+    # A named statement went missing, as it does behind a pooler that was not detected.
+    unnamed_only: bool = False
+    default_isolation: str | None = None
+
+    def retire(self, reason: str) -> None:
+        self.retired_for = reason
+        self.generation += 1

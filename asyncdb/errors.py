@@ -1,0 +1,97 @@
+"""The portable errors, and how a driver's error is marked as one of them."""
+
+from typing import NamedTuple
+
+from sqlalchemy import exc
+
+
+class _Violation(exc.IntegrityError):
+    @property
+    def constraint_name(self) -> str | None:
+        """The constraint's name, where the server gives it."""
+        return diagnosis_of(self).constraint_name
+
+
+class UniqueViolation(_Violation):
+    """A row would repeat a primary key or a unique value."""
+
+
+class ForeignKeyViolation(_Violation):
+    """A row would refer to a parent row that does not exist."""
+
+
+class NotNullViolation(_Violation):
+    """A NOT NULL column would hold NULL."""
+
+
+class CheckViolation(_Violation):
+    """A row fails a CHECK constraint."""
+
+
+class SerializationFailure(exc.OperationalError):
+    """The transaction conflicts with another. Running it again may succeed."""
+
+
+class Deadlock(exc.OperationalError):
+    """The server broke a deadlock at this transaction's cost. Running it again may succeed."""
+
+
+class QueryCanceled(exc.OperationalError):
+    """The server stopped the statement, on a time-out of its own or on request."""
+
+
+class ConnectionLost(exc.OperationalError):
+    """The connection is gone, and with it any open transaction."""
+
+
+class CommitOutcomeUnknown(ConnectionLost):
+    """The connection went while a commit was under way: the work may have been applied."""
+
+
+class PoolTimeout(exc.TimeoutError):
+    """No connection became free in time, or too many callers were waiting already."""
+
+
+class PoolClosed(exc.ResourceClosedError):
+    """The pool has been closed."""
+
+
+class Diagnosis(NamedTuple):
+    """What a driver made of one of its errors."""
+
+    kind: type[exc.DBAPIError] | None = None
+    constraint_name: str | None = None
+    # A failure to connect that may pass without anyone changing the settings.
+    transient: bool = False
+
+
+_NO_DIAGNOSIS = Diagnosis()
+
+
+def mark(error: Exception, diagnosis: Diagnosis) -> Exception:
+    """Attach a diagnosis to a DB-API error, whose own class must stay as SQLAlchemy has it."""
+    vars(error)["_asyncdb_diagnosis"] = diagnosis
+    return error
+
+
+def diagnosis_of(error: BaseException | None) -> Diagnosis:
+    """The diagnosis on a DB-API error, or on the one that a SQLAlchemy error wraps."""
+    if isinstance(error, exc.StatementError):
+        error = error.orig
+    return getattr(error, "_asyncdb_diagnosis", _NO_DIAGNOSIS)
+
+
+def refine(error: exc.StatementError) -> None:
+    """Give SQLAlchemy's error its portable class.
+
+    In place, so that users' `handle_error` listeners see the very error that is raised.
+    """
+    kind = diagnosis_of(error).kind
+    if kind is not None and isinstance(error, exc.DBAPIError):
+        error.__class__ = kind
+        error.code = kind.code
+
+
+def not_supported(message: str) -> exc.NotSupportedError:
+    """The error for something that this database or driver cannot do."""
+    return exc.NotSupportedError(None, None, NotImplementedError(message))

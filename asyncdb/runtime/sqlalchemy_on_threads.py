@@ -1,0 +1,26 @@
+"""SQLAlchemy's blocking classes. `sqlalchemy_on_asyncio` has the async ones by the same names."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import sqlalchemy
+from sqlalchemy import orm
+
+Engine: TypeAlias = sqlalchemy.Engine
+Session: TypeAlias = orm.Session
+Connectable: TypeAlias = orm.Session | orm.scoped_session[Any] | sqlalchemy.Connection
+QueuePool = sqlalchemy.QueuePool
+
+new_engine: Callable[..., Engine] = sqlalchemy.create_engine
+
+
+def inner_engine(engine: Any) -> sqlalchemy.Engine | None:
+    """The engine itself, if it is an engine of this kind."""
+    return engine if isinstance(engine, sqlalchemy.Engine) and not engine.dialect.is_async else None
+
+
+def inner_object(outer: Any) -> Any:
+    """The Session or Connection that does the work."""
+    if isinstance(outer, orm.scoped_session):
+        return outer()
+    return outer if isinstance(outer, orm.Session | sqlalchemy.Connection) else None

@@ -1,0 +1,14 @@
+"""One connection and pool layer for asyncpg, psycopg and python-oracledb.
+
+Use it under SQLAlchemy, through `create_async_engine`, or directly, through `Pool`.
+`asyncdb.sync` has the same names, blocking.
+"""
+
+from asyncdb import aio, dialects, sync
+from asyncdb.aio import *  # noqa: F403
+from asyncdb.sync import create_engine
+
+__all__ = ["create_engine", "sync"]
+__all__ += aio.__all__
+
+dialects.register()

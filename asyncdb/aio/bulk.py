@@ -1,0 +1,154 @@
+"""Bulk load and export."""
+
+import codecs
+import io
+import os
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from sqlalchemy import exc
+
+from asyncdb import errors
+from asyncdb.aio.queries import run_query
+from asyncdb.aio.scope import Scope
+from asyncdb.aio.transaction import Block
+from asyncdb.drivers.values import CopyUnsupported, Traits
+from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.sql.loading import Load, as_query
+from asyncdb.sql.statements import Parameters
+
+# Each batch is a COPY of its own, so between batches the rows' source may use the connection.
+_BATCH_ROWS = 10_000
+_BATCH_BYTES = 8 << 20
+_STEP = 500
+
+
+async def copy_in(
+    outer: Scope, table: Any, rows: runtime.Source[Any], columns: Sequence[str] | None
+) -> int:
+    lease = outer.lease
+    load = Load(table, columns, lease.statements.dialect, lease.schemas)
+    reader = runtime.Reader(rows)
+    total = 0
+    async with Block(outer, Traits()) as block:
+        more = True
+        while more:
+            more = await _fill(load, reader)
+            if load.batch:
+                scope = await block.take()
+                try:
+                    total += await _send(scope, load)
+                finally:
+                    scope.lock.release()
+    return total
+
+
+async def _fill(load: Load, reader: runtime.Reader) -> bool:
+    """Read the next batch, and tell whether more may follow."""
+    load.batch = []
+    size, step = 0, 1
+    while size < _BATCH_BYTES and len(load.batch) <= _BATCH_ROWS:
+        before = load.count
+        await reader.take(step, load.add)
+        if load.count - before < step:
+            return False
+        # Rows are sampled, since weighing each would cost as much as sending it.
+        weight = sum(map(sys.getsizeof, load.batch[-1])) + 1
+        size += weight * step
+        step = max(1, min(_STEP, 2 * step, _BATCH_BYTES // 8 // weight))
+    return True
+
+
+async def _send(scope: Scope, load: Load) -> int:
+    lease, traits = scope.lease, scope.current_traits()
+    link, driver = lease.link, lease.link.driver
+    rows = load.converted()  # also where INSERT converts them again, to name a bad value
+    sql = None
+    try:
+        if driver.has_copy and not load.needs_insert:
+            target = load.target()
+            sql = f"COPY {target.table} FROM STDIN"
+            try:
+                return await link.run(driver.copy_in, (target, rows, traits), sql, traits)
+            except CopyUnsupported:
+                load.needs_insert = True
+        statement, mappings = load.as_insert()
+        outcome = await run_query(
+            link, lease.statements, lease.schemas, traits, statement, mappings, True
+        )
+        return outcome[1].rowcount
+    except (exc.InvalidRequestError, TimeoutError):
+        raise
+    except Exception as error:
+        failure = lease.statements.wrap(error, sql, None)
+        if not isinstance(failure, exc.StatementError):
+            failure = exc.DataError(sql, None, error)
+        if not isinstance(failure, errors.ConnectionLost | errors.QueryCanceled):
+            index = driver.failed_row(_from_driver(failure))
+            where = f"one of rows {load.first_in_batch} to {load.count}"
+            if index is not None and 0 <= index < len(rows):
+                where = f"row {load.first_in_batch + index}"
+            failure.add_detail(f"copy_in loaded nothing: {where} is at fault")
+        raise failure from failure.orig
+
+
+def _from_driver(error: exc.StatementError) -> Any:
+    """The driver's own error, which on asyncpg is behind SQLAlchemy's DB-API one."""
+    original = error.orig
+    is_adapted = type(original).__module__.startswith("sqlalchemy.")
+    return original.__cause__ if original is not None and is_adapted else original
+
+
+async def copy_out(
+    outer: Scope, source: Any, output: Any, parameters: Parameters | None, header: bool
+) -> int:
+    lease = outer.lease
+    link, driver = lease.link, lease.link.driver
+    if not driver.has_copy:
+        raise errors.not_supported(f"{driver.database} has no COPY. Use stream() instead")
+    query = lease.statements.bind(as_query(source), parameters, lease.schemas, None)
+    options = "FORMAT csv, HEADER" if header else "FORMAT csv"
+    # The line end keeps a closing comment from swallowing the parenthesis.
+    sql = f"COPY ({query.sql.rstrip().rstrip(';')}\n) TO STDOUT ({options})"
+    with ExitStack() as files:
+        if isinstance(output, str | os.PathLike):
+            output = files.enter_context(open(output, "wb"))
+        write = _writer(output)
+        failures: list[Exception] = []
+        wanted = True
+
+        async def sink(data: bytes) -> None:
+            # An error raised from here would leave the driver in the middle of the COPY.
+            if wanted and not failures:
+                try:
+                    await runtime.resolve(write(bytes(data)))
+                except Exception as error:
+                    failures.append(error)
+
+        scope = await outer.take()
+        try:
+            traits = scope.current_traits()
+            args = (sql, query.parameters, traits, sink)
+            count = await link.run(driver.copy_out, args, sql, traits)
+        except Exception as error:
+            raise lease.statements.wrap(error, sql, query.parameters)  # noqa: B904
+        finally:
+            wanted = False
+            scope.lock.release()
+    if failures:
+        raise failures.pop()
+    return count
+
+
+def _writer(output: Any) -> Callable[[bytes], Any]:
+    if isinstance(output, io.TextIOBase):
+        decode = codecs.getincrementaldecoder("utf-8")().decode
+        return lambda data: output.write(decode(data))
+    write = getattr(output, "write", output)
+    if not callable(write):
+        raise exc.ArgumentError(
+            f"'output' is a path, a file or a function, not {type(output).__name__}"
+        )
+    return write  # type: ignore[no-any-return]

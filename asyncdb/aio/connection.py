@@ -1,0 +1,99 @@
+"""The direct API's connection."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import Any, Self
+
+from asyncdb.aio import bulk
+from asyncdb.aio.queries import Outcome, Queries, run_query
+from asyncdb.aio.scope import Scope
+from asyncdb.aio.stream import Stream, open_stream
+from asyncdb.aio.transaction import Block
+from asyncdb.drivers.values import Traits
+from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.sql.statements import Parameters, Statement
+
+
+class Connection(Queries):
+    """One database session, from `Pool.acquire`, `connect` or `connection_of`.
+
+    Tasks that share it are served in turn.
+    """
+
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
+        self._statements = scope.lease.statements
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.close()
+
+    @property
+    def driver_connection(self) -> Any:
+        """The driver's own connection."""
+        return self._scope.lease.link.driver.native
+
+    async def close(self) -> None:
+        """Give the connection back, or close it if it is from `connect`. Open work rolls back."""
+        await self._scope.lease.end()
+
+    async def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+        scope = await self._scope.take()
+        try:
+            lease, traits = scope.lease, scope.current_traits()
+            return await run_query(
+                lease.link, lease.statements, lease.schemas, traits, statement, parameters, many
+            )
+        finally:
+            scope.lock.release()
+
+    @asynccontextmanager
+    async def transaction(
+        self,
+        *,
+        isolation: str | None = None,
+        read_only: bool | None = None,
+        deferrable: bool | None = None,
+    ) -> AsyncIterator["Connection"]:
+        """A block that commits at its end, or rolls back on an error. A nested one is a savepoint.
+
+        Tasks started inside the block, and users of the connection that it yields, take part in
+        it. Other users of this connection wait until it is over.
+        """
+        async with Block(self._scope, Traits(isolation, read_only, deferrable)) as scope:
+            yield Connection(scope)
+
+    def stream(
+        self, statement: Statement, parameters: Parameters | None = None, *, batch_size: int = 1000
+    ) -> AbstractAsyncContextManager[Stream]:
+        """A block in which to iterate over a query's rows, fetched `batch_size` at a time.
+
+        Outside a transaction, the block is one.
+        """
+        return open_stream(self._scope, statement, parameters, batch_size)
+
+    async def copy_in(
+        self, table: Any, rows: runtime.Source[Any], columns: Sequence[str] | None = None
+    ) -> int:
+        """Load tuples or mappings into a Table, an ORM class or a named table; all or nothing.
+
+        Without `columns`, tuples fill every column in order, and the first mapping names them.
+        Returns the number of rows.
+        """
+        return await bulk.copy_in(self._scope, table, rows, columns)
+
+    async def copy_out(
+        self,
+        source: Any,
+        output: Any,
+        parameters: Parameters | None = None,
+        *,
+        header: bool = False,
+    ) -> int:
+        """Write a query's or a table's rows as CSV, and return their number. PostgreSQL only.
+
+        `output` is a path, an open file, or a function that is given the bytes piece by piece.
+        """
+        return await bulk.copy_out(self._scope, source, output, parameters, header)

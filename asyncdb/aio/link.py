@@ -1,0 +1,405 @@
+"""One physical connection, kept in order whatever happens to those who use it."""
+
+import logging
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from time import monotonic
+from typing import Any, TypeVar
+
+from sqlalchemy import exc
+
+from asyncdb import errors, observing
+from asyncdb.drivers import sockets
+from asyncdb.drivers.aio.base import Driver, ServerCursor
+from asyncdb.drivers.values import CopyUnsupported, Result, Traits
+from asyncdb.runtime import on_asyncio as runtime
+
+T = TypeVar("T")
+
+# How long the server gets to stop a statement, roll back or say goodbye.
+PATIENCE = 4.0
+# How long a caller waits for such work, which goes on without it afterwards.
+_GRACE = 0.1
+_COMMITS = re.compile(r"\s*(commit|end|prepare\s+transaction)\b", re.IGNORECASE)
+_INTERRUPTED = (
+    "This transaction was interrupted, by a cancellation or a time-out, and can only be rolled back"
+)
+
+_log = logging.getLogger("asyncdb")
+
+
+class Link:
+    """Both ways in run their statements here.
+
+    An operation holds the turn. Cleaning up runs as a job, so that it neither keeps a cancelled
+    caller waiting nor is cut short by the next cancellation; operations wait until it is over.
+    Errors leave as the DB-API errors of SQLAlchemy's dialect, with a diagnosis attached.
+    """
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver = driver
+        self.home = runtime.current_home()
+        self.generation = driver.shared.generation
+        self.last_used = monotonic()
+        # An interrupted transaction: nothing runs until its owner has rolled back.
+        self.doomed = False
+        # The latest interruption came in a driver call, and is being taken care of.
+        self.interrupted = False
+        # The server or the network ended it.
+        self.lost = False
+        # For the pool.
+        self.lender: Any = None
+        self.record: Any = None
+        self.expires = self.idle_since = 0.0
+        self._baseline = driver.traits, driver.autocommit
+        self._turn = runtime.Lock()
+        self._chores: set[str] = set()
+        self._cleaning: runtime.Signal | None = None
+        # Moves when operations that are still waiting for their turn have become pointless.
+        self._epoch = 0
+        self._ending = False
+
+    @property
+    def closed(self) -> bool:
+        return self._ending or self.driver.closed or self.home.ended
+
+    @property
+    def has_transaction(self) -> bool:
+        """Whether a commit or rollback has anything to end."""
+        return self.doomed or self.driver.begun or self.driver.in_transaction
+
+    # Operations
+
+    def execute(
+        self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
+    ) -> runtime.Pending[Result]:
+        return self.run(self.driver.execute, (sql, parameters, traits, cursor), sql, traits)
+
+    def fetch(self, cursor: ServerCursor, count: int) -> runtime.Pending[list[Any]]:
+        return self.run(cursor.fetch, (count,), None, None, harmless=True)
+
+    def ping(self, timeout: float) -> runtime.Pending[None]:
+        return self.run(self.driver.ping, (timeout,), None, None, harmless=True)
+
+    def run(
+        self,
+        operation: Callable[..., runtime.Pending[T]],
+        args: tuple[Any, ...],
+        sql: str | None,
+        traits: Traits | None,
+        *,
+        harmless: bool = False,
+    ) -> runtime.Pending[T]:
+        """Call a driver's operation. A harmless one commits nothing, even when run alone."""
+        if observing.observer is None or sql is None:
+            return self._run(operation, args, sql, traits, harmless)
+        return self._observed(observing.observer, operation, args, sql, traits, harmless)
+
+    async def _observed(
+        self, observer: observing.Observer, operation: Callable[..., runtime.Pending[T]], *rest: Any
+    ) -> T:
+        with observer.operation(self.driver, rest[1]):
+            return await self._run(operation, *rest)
+
+    async def _run(
+        self,
+        operation: Callable[..., runtime.Pending[T]],
+        args: tuple[Any, ...],
+        sql: str | None,
+        traits: Traits | None,
+        harmless: bool,
+    ) -> T:
+        driver = self.driver
+        if not self.home.is_here():
+            raise self._misplaced()
+        if self._chores or not self._turn.take():
+            await self._wait_for_turn(traits)
+        running = joined = False
+        try:
+            if self.doomed:
+                raise exc.PendingRollbackError(_INTERRUPTED)
+            if self._ending or driver.closed:
+                raise self._lost(ConnectionError("the connection is closed"), committing=False)
+            joined = driver.in_transaction
+            alone = not joined and (traits is None or driver.begun)
+            # Nothing is lost by running the first statement of a transaction a second time.
+            may_retry = sql is not None and not joined
+            running = True
+            while True:
+                try:
+                    result = await operation(*args)
+                except Exception as error:
+                    committing = not harmless and (alone or bool(_COMMITS.match(sql or "")))
+                    stale = driver.forget_stale(error, committing=committing)
+                    if not (stale and may_retry) or driver.closed:
+                        failure = self._failure(error, traits, committing)
+                        running = driver.left_running(error) and not driver.closed
+                        raise failure  # noqa: B904
+                else:
+                    running = False
+                    return result
+                may_retry = False
+                # Should this fail, so will the second try, which reports it.
+                with suppress(Exception):
+                    await driver.rollback()
+        finally:
+            self.last_used = monotonic()
+            if running:
+                self.interrupted = True
+                self.doomed = joined or traits is not None
+                self._chores.update(("recover", "rollback"))
+            self._turn.release()
+            if running:
+                self._settle()
+
+    async def _wait_for_turn(self, traits: Traits | None) -> None:
+        epoch = self._epoch
+        try:
+            while True:
+                while self._chores:
+                    await self._settle().wait()
+                await self._turn.acquire()
+                if not self._chores:
+                    break
+                self._turn.release()
+        except BaseException:
+            self.interrupted = True
+            if traits is not None and epoch == self._epoch:
+                self.doom()
+            raise
+        if epoch != self._epoch:
+            self._turn.release()
+            raise exc.InvalidRequestError(
+                "Another task rolled back or released this connection before the statement's turn"
+            )
+
+    # Transactions
+
+    async def commit(self) -> bool:
+        """End the transaction, whatever comes of it. False if the server rolled it back."""
+        lost = self.closed and self.driver.begun
+        try:
+            if lost or not self.closed or self.doomed:
+                return await self.run(self.driver.commit, (), "COMMIT", None)
+            return True
+        except BaseException:
+            self.rollback()
+            raise
+
+    def rollback(self) -> runtime.Signal | None:
+        """Start a rollback. It never fails: a connection that cannot roll back is closed."""
+        self.doomed = False
+        self._epoch += 1
+        return self._order("rollback") if self._has_work() else None
+
+    def doom(self) -> None:
+        """Let the open transaction go, and refuse statements until its owner has rolled back."""
+        self.doomed = True
+        self._order("rollback")
+
+    def discard(self, cursor: ServerCursor) -> runtime.Signal | None:
+        """Close a cursor that still has rows."""
+        return self._order("ping") if cursor.discard() else None
+
+    async def linger(self, work: runtime.Signal | None) -> None:
+        """Give cleaning up a moment, so that on a healthy server it is over when this returns."""
+        if work is not None and not runtime.being_cancelled():
+            await work.wait(_GRACE)
+
+    async def settled(self) -> None:
+        while self._chores:
+            await self._settle().wait()
+
+    # Lending
+
+    def seal(self) -> None:
+        """Take the present settings for those that every borrower starts with."""
+        self._baseline = self.driver.traits, self.driver.autocommit
+        self.driver.seal()
+
+    def reclaim(self) -> bool:
+        """Undo what a borrower left. Tells whether that is done, or needs `settled`."""
+        driver = self.driver
+        self.doomed = self.interrupted = False
+        self._epoch += 1
+        driver.traits, driver.autocommit = self._baseline
+        if self._has_work():
+            self._chores.add("rollback")
+        if driver.needs_reset:
+            self._chores.add("reset")
+        return not self._chores or self._settle().is_set
+
+    async def check(self, limit: float) -> None:
+        """Ping an idle connection, and close it unless it answers in time."""
+        answered = False
+        try:
+            with suppress(Exception):
+                async with runtime.limit(limit):
+                    await self.driver.ping(limit)
+                answered, self.last_used = True, monotonic()
+        finally:
+            if not answered:
+                self._give_up()
+
+    async def wait_for_notifications(self, seconds: float) -> None:
+        """Deliver them for a while, and then check that the server is still there."""
+        with suppress(Exception):
+            await self.driver.receive(seconds)
+        await self.check(PATIENCE)
+
+    def close(self) -> runtime.Signal | None:
+        """Start saying goodbye to the server."""
+        self._ending = True
+        return self._order("close")
+
+    def terminate(self) -> None:
+        """Close without a word, except that an interrupted statement is still stopped first."""
+        self._ending = True
+        if not self.home.is_here():
+            self._abandon()
+        elif self._chores:
+            self._order("close")
+        elif self._turn.take():
+            self.driver.terminate()
+            self._turn.release()
+            if self.driver.adopted:
+                self._order("close")
+        else:
+            self.driver.sever()
+            self._order("close")
+
+    # Cleaning up
+
+    def _has_work(self) -> bool:
+        if self.driver.begun or self.driver.in_transaction or not self._turn.take():
+            return True
+        self._turn.release()
+        return False
+
+    def _order(self, chore: str) -> runtime.Signal:
+        self._chores.add(chore)
+        return self._settle()
+
+    def _settle(self) -> runtime.Signal:
+        done = self._cleaning
+        if done is not None:
+            return done
+        done = runtime.Signal()
+        if not self.home.is_here():
+            self._abandon()
+            done.set()
+            return done
+        finished: list[bool] = []
+
+        async def work() -> None:
+            try:
+                await self._clean()
+                finished.append(True)
+            except Exception as error:
+                _log.info("closing a connection that could not be cleaned up: %r", error)
+
+        def after() -> None:
+            if not finished:
+                self._give_up()
+            self._cleaning = None
+            if self._chores:
+                self._settle()
+            done.set()
+
+        self._cleaning = done
+        runtime.Job(work, after, inline=True)
+        return done
+
+    async def _clean(self) -> None:
+        driver, chores = self.driver, self._chores
+        async with runtime.limit(PATIENCE):
+            while not (self._turn.take() or await self._turn.acquire(_GRACE)):
+                # Another task's statement, in a transaction or on a connection that is ending.
+                if chores != {"ping"}:
+                    await driver.cancel()
+                    continue
+                chores.discard("ping")
+                return
+        try:
+            for chore in ("recover", "rollback", "reset", "ping", "close"):
+                if chore in chores:
+                    async with runtime.limit(PATIENCE):
+                        await self._do(chore)
+                    chores.discard(chore)
+        finally:
+            self.last_used = monotonic()
+            self._turn.release()
+
+    async def _do(self, chore: str) -> None:
+        driver = self.driver
+        if chore == "close":
+            if driver.adopted or not driver.closed:
+                await driver.close()
+        elif driver.closed:
+            driver.begun = False
+        elif chore == "recover":
+            await driver.recover()
+        elif chore == "rollback":
+            if driver.begun or driver.in_transaction:
+                await driver.rollback()
+        elif chore == "reset":
+            await driver.reset()
+        else:
+            await driver.ping(PATIENCE)
+
+    def _give_up(self) -> None:
+        self._ending = self.lost = True
+        self.driver.shared.doubted_at = monotonic()
+        self.driver.begun = self.driver.begun and "rollback" not in self._chores
+        self._chores.clear()
+        if self._turn.take():
+            self.driver.terminate()
+            self._turn.release()
+        else:
+            self.driver.sever()
+
+    def _abandon(self) -> None:
+        """Close from outside the event loop or process that the connection belongs to."""
+        self._ending = True
+        self._chores.clear()
+        if self.home.is_running():
+            self.home.call_soon(self.terminate)
+        elif not self.driver.inherited:
+            # A loop that is not running would never get round to closing the socket.
+            if (fd := self.driver.fileno()) is not None:
+                sockets.shut_down(fd)
+            self.driver.terminate()
+
+    # Errors
+
+    def _failure(self, error: Exception, traits: Traits | None, committing: bool) -> Exception:
+        driver = self.driver
+        if isinstance(error, exc.SQLAlchemyError | CopyUnsupported):
+            return error
+        diagnosis = driver.diagnose(error)
+        if self._ending or driver.closed:
+            return self._lost(error, committing=committing)
+        asked = traits is not None and traits.read_only
+        current = self.generation == driver.shared.generation
+        if current and not asked and driver.turned_read_only(error):
+            driver.shared.retire("read-only")
+        return errors.mark(driver.dbapi_error(driver.shared.dbapi, error), diagnosis)
+
+    def _lost(self, error: Exception, *, committing: bool) -> Exception:
+        shared = self.driver.shared
+        if not self._ending:
+            self.lost, shared.doubted_at = True, monotonic()
+        kind = errors.CommitOutcomeUnknown if committing else errors.ConnectionLost
+        lost = self.driver.dbapi_error(shared.dbapi, error, always=True)
+        return errors.mark(lost, errors.Diagnosis(kind, transient=True))
+
+    def _misplaced(self) -> Exception:
+        if self.home.ended:
+            where = "the parent process" if self.home.forked else "an event loop that has ended"
+            self._ending = True
+            error = ConnectionError(f"the connection belongs to {where}")
+            return self._lost(error, committing=False)
+        return exc.InvalidRequestError(
+            "This connection belongs to another event loop. Take one from the pool in this loop"
+        )

@@ -1,0 +1,90 @@
+"""Reading a large result a batch at a time."""
+
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
+from typing import Any, Self
+
+from sqlalchemy import Row, exc
+
+from asyncdb.aio.scope import Scope
+from asyncdb.aio.transaction import Block
+from asyncdb.drivers.aio.base import ServerCursor
+from asyncdb.drivers.values import Traits
+from asyncdb.settings.pool import count
+from asyncdb.sql.statements import Parameters, Query, Statement
+
+
+class Stream:
+    """The rows of a `stream()` block. Iterate over it."""
+
+    def __init__(self, scope: Scope, query: Query, cursor: ServerCursor, batch_size: int) -> None:
+        self._scope = scope
+        self._query = query
+        self._cursor = cursor
+        self._batch_size = batch_size
+        self._rows: Iterator[Row[Any]] = iter(())
+        self._exhausted = cursor.description is None
+        self._closed = False
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Row[Any]:
+        while (row := next(self._rows, None)) is None:
+            if self._closed:
+                raise exc.ResourceClosedError("This stream's block has ended")
+            if self._exhausted:
+                raise StopAsyncIteration
+            await self._fetch()
+        return row
+
+    async def _fetch(self) -> None:
+        lease, query = self._scope.lease, self._query
+        scope = await self._scope.take()
+        try:
+            scope.current_traits()
+            rows = await lease.link.fetch(self._cursor, self._batch_size)
+        except Exception as error:
+            raise lease.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
+        finally:
+            scope.lock.release()
+        self._exhausted = len(rows) < self._batch_size
+        made = lease.statements.row_maker(query, self._cursor.description).many(rows)
+        # Another reader's batch may have come in meanwhile.
+        self._rows = iter([*self._rows, *made])
+
+
+@asynccontextmanager
+async def open_stream(
+    outer: Scope, statement: Statement, parameters: Parameters | None, batch_size: int
+) -> AsyncIterator[Stream]:
+    count("batch_size", batch_size, 1)
+    lease = outer.lease
+    link, driver = lease.link, lease.link.driver
+    block = Block(outer, Traits(), only_if_none=True)
+    async with block as inner:
+        scope = await inner.take()
+        try:
+            traits = scope.current_traits()
+            native = driver.native if driver.needs_cursor and not link.closed else None
+            query = lease.statements.bind(statement, parameters, lease.schemas, native)
+            if native is not None:
+                query.cursor.arraysize = batch_size
+            args = (query.sql, query.parameters, traits, query.cursor)
+            try:
+                cursor = await link.run(driver.open_cursor, args, query.sql, traits)
+            except Exception as error:
+                raise lease.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
+        finally:
+            scope.lock.release()
+        stream = Stream(inner, query, cursor, batch_size)
+        try:
+            if cursor.description is None:
+                raise exc.ArgumentError("stream() takes a query. Use execute() or fetch_all()")
+            yield stream
+        finally:
+            stream._closed, stream._rows = True, iter(())
+            if stream._exhausted or block.scope is not None:
+                cursor.discard()  # closed by the next message, or by the transaction's end
+            else:
+                await link.linger(link.discard(cursor))

@@ -1,0 +1,1 @@
+"""What the dialects of one kind, async or blocking, have in common."""

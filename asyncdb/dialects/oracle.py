@@ -1,0 +1,52 @@
+"""The Oracle dialects."""
+
+from typing import Any
+
+from sqlalchemy import URL
+from sqlalchemy.dialects.oracle import cx_oracle, oracledb
+
+from asyncdb.dialects.aio import oracle as async_side
+from asyncdb.dialects.sync import oracle as sync_side
+from asyncdb.errors import not_supported
+from asyncdb.sql.long_lists import ChunkedLists
+from asyncdb.sql.purity import NotingText
+
+# SQLAlchemy reads supports_statement_cache and import_dbapi from each class's own body.
+
+
+class OracleCompiler(NotingText, ChunkedLists, cx_oracle.OracleCompiler_cx_oracle):
+    pass
+
+
+class AsyncOracledbDialect(async_side.OracleBridge, oracledb.OracleDialectAsync_oracledb):
+    supports_statement_cache = True
+    statement_compiler = OracleCompiler
+
+    def __init__(self, thick_mode: Any = None, **kw: Any) -> None:
+        if thick_mode or isinstance(thick_mode, dict):
+            raise not_supported(
+                "python-oracledb has no asyncio API in thick mode."
+                " Leave out thick_mode, or use asyncdb.create_engine"
+            )
+        super().__init__(**kw)
+
+    @classmethod
+    def import_dbapi(cls) -> Any:
+        return super().import_dbapi()  # type: ignore[no-untyped-call]
+
+    @classmethod
+    def get_async_dialect_cls(cls, url: URL) -> Any:
+        return cls
+
+
+class OracledbDialect(sync_side.OracleBridge, oracledb.OracleDialect_oracledb):
+    supports_statement_cache = True
+    statement_compiler = OracleCompiler
+
+    @classmethod
+    def import_dbapi(cls) -> Any:
+        return super().import_dbapi()  # type: ignore[no-untyped-call]
+
+    @classmethod
+    def get_async_dialect_cls(cls, url: URL) -> Any:
+        return AsyncOracledbDialect

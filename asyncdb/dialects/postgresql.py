@@ -1,0 +1,94 @@
+"""The PostgreSQL dialects."""
+
+from typing import Any
+
+from sqlalchemy import URL
+from sqlalchemy.dialects.postgresql import asyncpg, psycopg
+
+from asyncdb import sqlalchemy_private
+from asyncdb.dialects.aio import driver_cursors as async_cursors
+from asyncdb.dialects.aio import postgresql as async_side
+from asyncdb.dialects.sync import driver_cursors as sync_cursors
+from asyncdb.dialects.sync import postgresql as sync_side
+from asyncdb.sql.long_lists import ArrayLists
+from asyncdb.sql.purity import NotingText
+
+# SQLAlchemy reads supports_statement_cache and import_dbapi from each class's own body.
+
+
+class AsyncpgCompiler(NotingText, ArrayLists, asyncpg.PGCompiler_asyncpg):
+    pass
+
+
+class PsycopgCompiler(NotingText, ArrayLists, psycopg.PGCompiler_psycopg):
+    pass
+
+
+class AsyncpgDialect(async_side.PostgresBridge, asyncpg.PGDialect_asyncpg):
+    supports_statement_cache = True
+    statement_compiler = AsyncpgCompiler
+
+    @classmethod
+    def import_dbapi(cls) -> Any:
+        return super().import_dbapi()  # type: ignore[no-untyped-call]
+
+    def driver_class(self) -> Any:
+        from asyncdb.drivers.asyncpg import AsyncpgDriver
+
+        return AsyncpgDriver
+
+
+def _with_psycopg_options(dialect: Any, arguments: dict[str, Any]) -> Any:
+    if (context := sqlalchemy_private.psycopg_context(dialect)) is not None:
+        arguments["context"] = context
+    if dialect.client_encoding is not None:
+        arguments["client_encoding"] = dialect.client_encoding
+    return [], arguments
+
+
+class AsyncPsycopgDialect(async_side.PostgresBridge, psycopg.PGDialectAsync_psycopg):
+    supports_statement_cache = True
+    statement_compiler = PsycopgCompiler
+    cursor_class = async_cursors.PsycopgCursor
+
+    @classmethod
+    def import_dbapi(cls) -> Any:
+        return super().import_dbapi()  # type: ignore[no-untyped-call]
+
+    @classmethod
+    def get_async_dialect_cls(cls, url: URL) -> Any:
+        return cls
+
+    def create_connect_args(self, url: URL) -> Any:
+        return _with_psycopg_options(self, super().create_connect_args(url)[1])
+
+
+class PsycopgDialect(sync_side.PostgresBridge, psycopg.PGDialect_psycopg):
+    supports_statement_cache = True
+    statement_compiler = PsycopgCompiler
+    cursor_class = sync_cursors.PsycopgCursor
+
+    @classmethod
+    def import_dbapi(cls) -> Any:
+        return super().import_dbapi()  # type: ignore[no-untyped-call]
+
+    @classmethod
+    def get_async_dialect_cls(cls, url: URL) -> Any:
+        return AsyncPsycopgDialect
+
+    def create_connect_args(self, url: URL) -> Any:
+        return _with_psycopg_options(self, super().create_connect_args(url)[1])
+
+
+class DefaultDialect(PsycopgDialect):
+    """`postgresql+asyncdb`: asyncpg when async, and psycopg when blocking."""
+
+    supports_statement_cache = True
+
+    @classmethod
+    def get_dialect_cls(cls, url: URL) -> Any:
+        return PsycopgDialect
+
+    @classmethod
+    def get_async_dialect_cls(cls, url: URL) -> Any:
+        return AsyncpgDialect

@@ -1,0 +1,165 @@
+# Generated from asyncdb/dialects/aio/adapter.py by `make generate`. Do not edit.
+"""The DB-API connection that SQLAlchemy drives, the same for every driver."""
+
+import inspect
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from asyncdb.dialects.sync.cursor import AdaptedCursor
+from asyncdb.drivers.values import Traits
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.sqlalchemy_private import AdaptedBase
+from asyncdb.sync.link import Link
+
+T = TypeVar("T")
+
+
+def _trait(name: str) -> Any:
+    def get(self: "SyncAdaptedConnection") -> Any:
+        return getattr(self.link.driver.traits, name)
+
+    def set_(self: "SyncAdaptedConnection", value: Any) -> None:
+        driver = self.link.driver
+        driver.traits = driver.traits._replace(**{name: value})
+
+    return property(get, set_)
+
+
+class SyncAdaptedConnection(AdaptedBase):
+    """Whatever it lacks is looked up on the driver's connection, and needs no awaiting.
+
+    Transaction settings cost no round trip: they go out with the next BEGIN.
+    """
+
+    __slots__ = ("__weakref__", "_cursor_class", "dbapi", "link")
+
+    read_only = readonly = _trait("read_only")
+    deferrable = _trait("deferrable")
+    # SQLAlchemy 2.0 sets connections up through this.
+    await_ = staticmethod(runtime.block_on)
+
+    def __init__(self, link: Link, cursor_class: type[AdaptedCursor]) -> None:
+        self.link = link
+        self.dbapi = link.driver.shared.dbapi
+        self._cursor_class = cursor_class
+        super().__init__(link.driver.native)
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self.link.driver.native, name)
+        return partial(self.call, found) if inspect.iscoroutinefunction(found) else found
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if hasattr(type(self), name):
+            object.__setattr__(self, name, value)
+        else:
+            setattr(self.link.driver.native, name, value)
+
+    if not runtime.IS_ASYNC:
+        # Under SQLAlchemy's blocking dialects this object is the driver's connection itself, and
+        # the drivers' helpers check for that.
+        @property  # type: ignore[misc]
+        def __class__(self) -> type:
+            return type(self.link.driver.native)
+
+    def call(self, method: Callable[..., Any], *args: Any, **kw: Any) -> Any:
+        """Run a method of the driver's that waits for the server."""
+        link = self.link
+        call = (lambda: method(*args, **kw),)
+        return runtime.block_on(link.run(link.driver.shield.run, call, None, None, harmless=True))
+
+    def run_async(self, fn: Callable[[Any], Awaitable[T]]) -> T:
+        link = self.link
+        runtime.block_on(link.settled())
+        try:
+            return super().run_async(fn)
+        except BaseException as error:
+            if not isinstance(error, Exception) and not link.driver.survives_cancellation:
+                link.terminate()
+            raise
+
+    def linger(self, work: runtime.Signal | None) -> None:
+        if work is not None and not work.is_set and runtime.can_block():
+            runtime.block_on(self.link.linger(work))
+
+    # The DB-API
+
+    def cursor(self, *args: Any, server_side: bool = False, **kw: Any) -> Any:
+        if not (args or kw):
+            return self._cursor_class(self, server_side)
+        if self.link.driver.needs_cursor:
+            options = {**dict(zip(("scrollable",), args, strict=False)), **kw}
+            return self._cursor_class(self, server_side, **options)
+        if runtime.IS_ASYNC or not kw:
+            # psycopg's way to ask for a server-side cursor is to name it.
+            return self._cursor_class(self, bool(kw.get("name") or any(args)))
+        return self.link.driver.native.cursor(*args, **kw)
+
+    def ss_cursor(self) -> Any:
+        return self._cursor_class(self, True)
+
+    def execute(self, sql: Any, *args: Any, **kw: Any) -> Any:
+        cursor = self.cursor()
+        cursor.execute(sql, *args, **kw)
+        return cursor
+
+    def commit(self) -> None:
+        if self.link.has_transaction:
+            runtime.block_on(self.link.commit())
+
+    def rollback(self) -> None:
+        self.linger(self.link.rollback())
+
+    def close(self) -> None:
+        self.linger(self.link.close())
+
+    def terminate(self) -> None:
+        self.link.terminate()
+
+    def ping(self) -> None:
+        runtime.block_on(self.link.ping(30))
+
+    # Transaction settings, under the names that each of SQLAlchemy's adapters has for them
+
+    def current_traits(self) -> Traits | None:
+        driver = self.link.driver
+        return None if driver.autocommit else driver.traits
+
+    @property
+    def autocommit(self) -> bool:
+        return self.link.driver.autocommit
+
+    @autocommit.setter
+    def autocommit(self, value: bool) -> None:
+        self.link.driver.autocommit = bool(value)
+
+    @property
+    def isolation_level(self) -> Any:
+        driver = self.link.driver
+        if hasattr(driver.native, "isolation_level"):
+            return driver.native.isolation_level
+        level = "AUTOCOMMIT" if driver.autocommit else driver.traits.isolation
+        return level and level.lower().replace(" ", "_")
+
+    @isolation_level.setter
+    def isolation_level(self, level: Any) -> None:
+        driver = self.link.driver
+        name = level and str(getattr(level, "name", level)).upper().replace("_", " ")
+        if isinstance(level, str):
+            driver.autocommit = name == "AUTOCOMMIT"
+        driver.traits = driver.traits._replace(isolation=None if name == "AUTOCOMMIT" else name)
+
+    def set_autocommit(self, value: bool) -> None:
+        self.autocommit = value
+
+    def set_isolation_level(self, level: Any) -> None:
+        # As under SQLAlchemy's dialects, the level holds from the very next statement.
+        if self.link.has_transaction:
+            self.rollback()
+        self.isolation_level = level
+
+    def set_read_only(self, value: bool | None) -> None:
+        self.read_only = value
+
+    def set_deferrable(self, value: bool | None) -> None:
+        self.deferrable = value

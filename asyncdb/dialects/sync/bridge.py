@@ -1,0 +1,196 @@
+# Generated from asyncdb/dialects/aio/bridge.py by `make generate`. Do not edit.
+"""What asyncdb changes in any of SQLAlchemy's dialects."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+from sqlalchemy import URL, Engine, event, exc
+from sqlalchemy.engine import AdaptedConnection, ExceptionContext
+from sqlalchemy.engine.default import DefaultDialect
+
+from asyncdb import errors
+from asyncdb.dialects.sync.adapter import SyncAdaptedConnection
+from asyncdb.dialects.sync.cursor import AdaptedCursor
+from asyncdb.dialects.sync.facade import SyncEnginePool
+from asyncdb.drivers.sync.base import Driver
+from asyncdb.drivers.values import Shared
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.settings.url import describe
+from asyncdb.sql.purity import is_plain_read
+from asyncdb.sql.statements import Statements
+from asyncdb.sqlalchemy_private import wrap_creator
+from asyncdb.sync.link import Link
+
+
+class Bridge(DefaultDialect):
+    """Goes before SQLAlchemy's dialect among a class's bases. SQL and types stay that one's."""
+
+    has_terminate = True
+    cursor_class: ClassVar[type[AdaptedCursor]] = AdaptedCursor
+
+    statements: Statements
+
+    def __init__(self, lazy_begin: bool = False, password: Any = None, **kw: Any) -> None:
+        if not (password is None or isinstance(password, str) or callable(password)):
+            raise exc.ArgumentError("'password' must be a string, or a function that returns one")
+        super().__init__(**kw)
+        self.lazy_begin = lazy_begin
+        # In a closure, so that no dump of this object's attributes shows it.
+        self._password = lambda: password
+        self.shared = Shared(self.dbapi)
+
+    def driver_class(self) -> type[Driver]:
+        """Imports the driver."""
+        raise NotImplementedError
+
+    def check_arguments(self, arguments: Mapping[str, Any]) -> None:
+        """Raise ArgumentError for connect_args that cannot work."""
+        raise NotImplementedError
+
+    @staticmethod
+    def checkable(arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in arguments.items()
+            if name != "async_creator_fn" and not (name == "password" and callable(value))
+        }
+
+    def open_driver(self, arguments: Mapping[str, Any]) -> Driver:
+        raise NotImplementedError
+
+    def adopt_driver(self, native: Any) -> Driver:
+        return self.driver_class()(native, self.shared)
+
+    # The engine
+
+    @classmethod
+    def get_pool_class(cls, url: URL) -> Any:
+        return SyncEnginePool
+
+    @classmethod
+    def engine_created(cls, engine: Engine) -> None:
+        dialect: Any = engine.dialect
+        # SQLAlchemy also calls this on the class that the URL named, which may be the other twin.
+        if isinstance(dialect, Bridge) and not hasattr(dialect, "statements"):
+            dialect.statements = Statements(dialect, engine.hide_parameters)
+            wrap_creator(engine.pool, dialect._create)
+            event.listen(engine, "handle_error", _on_error)
+            if isinstance(engine.pool, SyncEnginePool):
+                engine.pool.supply.name = engine.pool.logging_name or describe(engine.url)
+            else:
+                event.listen(engine.pool, "checkout", _replace_if_closed)
+
+    def initialize(self, connection: Any) -> None:
+        super().initialize(connection)
+        self.shared.default_isolation = self.default_isolation_level
+
+    # Connecting
+
+    def connect(self, *cargs: Any, **cparams: Any) -> Any:
+        if "async_creator_fn" in cparams:
+            return super().connect(*cargs, **cparams)
+        if any(cargs):
+            cparams["dsn"] = cargs[0]
+        return self._adapt(runtime.block_on(self._open(cparams)))
+
+    def _open(self, arguments: dict[str, Any]) -> Driver:
+        password = self._password()  # type: ignore[no-untyped-call]
+        if password is None:
+            password = arguments.get("password")
+        if callable(password):
+            password = runtime.resolve(password())
+            if not isinstance(password, str):
+                kind = type(password).__name__
+                raise exc.ArgumentError(f"The 'password' function returned {kind}, not a string")
+        if password is not None:
+            arguments["password"] = password
+        return self.open_driver(arguments)
+
+    def _adapt(self, driver: Driver) -> SyncAdaptedConnection:
+        return SyncAdaptedConnection(Link(driver), self.cursor_class)
+
+    def _create(self, create: Callable[[Any], Any], record: Any) -> SyncAdaptedConnection:
+        """Connect, by way of the user's creator or `do_connect` listener if there is one."""
+        # Read first: a connection made while the pool is being retired is retired with it.
+        generation = self.shared.generation
+        try:
+            made = create(record)
+            if not isinstance(made, SyncAdaptedConnection):
+                native = made.driver_connection if isinstance(made, AdaptedConnection) else made
+                made = self._adapt(runtime.block_on(self.adopt_driver(native)))
+                made.link.driver.adopted = True
+        except Exception as error:
+            cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
+            known = isinstance(error, OSError | self.loaded_dbapi.Error)
+            if errors.diagnosis_of(error).kind is None and (known or self._is_drivers(error)):
+                raise self.driver_class().connect_error(self.dbapi, error, cause)  # noqa: B904
+            raise
+        made.link.record, made.link.generation = record, generation
+        return made
+
+    def _is_drivers(self, error: Exception) -> bool:
+        return type(error).__module__.partition(".")[0] == self.driver
+
+    def get_driver_connection(self, connection: Any) -> Any:
+        return connection.driver_connection
+
+    def do_terminate(self, dbapi_connection: Any) -> None:
+        dbapi_connection.terminate()
+
+    def do_ping(self, dbapi_connection: Any) -> bool:
+        dbapi_connection.ping()
+        return True
+
+    def is_disconnect(self, e: Any, connection: Any, cursor: Any) -> bool:
+        kind = errors.diagnosis_of(e).kind
+        if kind is not None and issubclass(kind, errors.ConnectionLost):
+            return True
+        return connection is not None and connection.link.closed
+
+    # Transactions
+
+    def set_isolation_level(self, dbapi_connection: Any, level: Any) -> None:
+        dbapi_connection.set_isolation_level(level)
+
+    def do_execute(self, cursor: Any, statement: str, parameters: Any, context: Any = None) -> None:
+        if self.lazy_begin and self._needs_no_transaction(cursor, statement, context):
+            cursor.execute_read(statement, parameters)
+        else:
+            cursor.execute(statement, parameters)
+
+    def _needs_no_transaction(self, cursor: Any, statement: str, context: Any) -> bool:
+        driver = cursor.connection.link.driver
+        return (
+            not (context is None or driver.begun or cursor.server_side)
+            and (driver.traits.isolation or self.default_isolation_level) == "READ COMMITTED"
+            and not (driver.traits.read_only and driver.needs_cursor)  # a snapshot, on Oracle
+            and not context.execution_options.get("stream_results")
+            and is_plain_read(context.compiled, statement)
+        )
+
+    def do_rollback_to_savepoint(self, connection: Any, name: str) -> None:
+        # An interrupted transaction has lost its savepoints, and stays unusable.
+        link = connection.connection.link
+        if runtime.being_cancelled():
+            link.doom()
+        if not link.doomed:
+            super().do_rollback_to_savepoint(connection, name)  # type: ignore[no-untyped-call]
+
+
+def _on_error(context: ExceptionContext) -> None:
+    if context.sqlalchemy_exception is not None:
+        errors.refine(context.sqlalchemy_exception)
+        return
+    connection = context.connection
+    if context.is_disconnect and not (connection is None or connection.invalidated):
+        # SQLAlchemy takes every cancellation for a disconnect. The link is recovering instead.
+        link = connection.connection.link
+        if link.interrupted and not link.closed:
+            context.is_disconnect = False
+        link.interrupted = False
+
+
+def _replace_if_closed(dbapi_connection: Any, record: Any, proxy: Any) -> None:
+    """For SQLAlchemy's own pools, which may hold a connection of a loop that has ended."""
+    if dbapi_connection.link.closed:
+        raise exc.DisconnectionError("the connection is closed")

@@ -1,0 +1,140 @@
+# Generated from asyncdb/dialects/aio/cursor.py by `make generate`. Do not edit.
+"""The DB-API cursor that SQLAlchemy drives."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+from asyncdb.drivers.sync.base import ServerCursor
+from asyncdb.drivers.values import Result, Traits
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.sqlalchemy_private import CursorBase
+
+if TYPE_CHECKING:
+    from asyncdb.dialects.sync.adapter import SyncAdaptedConnection
+
+# Single rows are not worth a round trip each.
+_LEAST_BATCH = 50
+_BATCH_FOR_ALL = 2000
+
+
+class AdaptedCursor(CursorBase):
+    """Holds a statement's rows or, if server-side, fetches them as they are asked for."""
+
+    arraysize = 1
+    description: Sequence[Any] | None = None
+    rowcount = -1
+    statusmessage: str | None = None
+    # The driver's own cursor, where statements run on one.
+    native: Any = None
+
+    def __init__(self, connection: "SyncAdaptedConnection", server_side: bool = False) -> None:
+        self.connection = connection
+        self.server_side = server_side
+        self._link = connection.link
+        self._rows: list[Any] = []
+        self._position = 0
+        self._following: Sequence[Result] = ()
+        self._source: ServerCursor | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.fetchone, None)
+
+    def execute(self, sql: Any, parameters: Any = None) -> Self | None:
+        self._execute(sql, parameters, self.connection.current_traits())
+        return self
+
+    def execute_read(self, sql: str, parameters: Any) -> None:
+        """Run a statement that changes nothing, and so begins no transaction."""
+        link = self._link
+        args = (sql, parameters, None, self.native)
+        self._show(runtime.block_on(link.run(link.driver.execute, args, sql, None, harmless=True)))
+
+    def _execute(self, sql: Any, parameters: Any, traits: Traits | None) -> None:
+        link = self._link
+        if self._source is not None:
+            self._close_source()
+        if not self.server_side:
+            self._show(runtime.block_on(link.execute(sql, parameters, traits, self.native)))
+            return
+        args = (sql, parameters, traits, self.native)
+        source = runtime.block_on(link.run(link.driver.open_cursor, args, sql, traits))
+        self._show(Result(source.description))
+        if source.description is None:
+            source.discard()
+        else:
+            self._source = source
+
+    def executemany(self, sql: Any, parameters: Any) -> None:
+        link, traits = self._link, self.connection.current_traits()
+        rows = parameters if isinstance(parameters, list | tuple) else list(parameters)
+        result = Result(rowcount=0)
+        if rows:
+            args = (sql, rows, traits, self.native)
+            result = runtime.block_on(link.run(link.driver.execute_many, args, sql, traits))
+        self._show(result)
+
+    def _show(self, result: Result) -> None:
+        self.description = result.description
+        self.rowcount = result.rowcount
+        self.statusmessage = result.status
+        self._rows, self._position, self._following = result.rows, 0, result.following
+
+    def nextset(self) -> bool | None:
+        if not self._following:
+            return None
+        first, *rest = self._following
+        self._show(first)
+        self._following = rest
+        return True
+
+    def fetchone(self) -> Any:
+        rows = self.fetchmany(1)
+        return rows[0] if rows else None
+
+    def fetchmany(self, size: int | None = None) -> list[Any]:
+        if size is None:
+            size = self.arraysize
+        missing = size - (len(self._rows) - self._position)
+        if missing > 0 and self._source is not None:
+            self._rows = self._rows[self._position :] + self._pull(max(missing, _LEAST_BATCH))
+            self._position = 0
+        rows = self._rows[self._position : self._position + size]
+        self._position += len(rows)
+        return rows
+
+    def fetchall(self) -> list[Any]:
+        rows = self._rows[self._position :] if self._position else self._rows
+        self._rows, self._position = [], 0
+        while self._source is not None:
+            rows += self._pull(_BATCH_FOR_ALL)
+        return rows
+
+    def _pull(self, count: int) -> list[Any]:
+        assert self._source is not None
+        rows = runtime.block_on(self._link.fetch(self._source, count))
+        if len(rows) < count:
+            self._source.discard()
+            self._source = None
+        return rows
+
+    def close(self) -> None:
+        self._rows, self._position = [], 0
+        if self._source is not None:
+            self._close_source()
+
+    def _close_source(self) -> None:
+        assert self._source is not None
+        closing, self._source = self._link.discard(self._source), None
+        self.connection.linger(closing)
+
+    def setinputsizes(self, *sizes: Any, **named: Any) -> None:
+        """PostgreSQL needs none."""
+
+    def setoutputsize(self, size: int, column: int | None = None) -> None:
+        """No driver needs one."""

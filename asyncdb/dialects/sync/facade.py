@@ -1,0 +1,186 @@
+# Generated from asyncdb/dialects/aio/facade.py by `make generate`. Do not edit.
+"""asyncdb's pool as a SQLAlchemy pool."""
+
+import logging
+from collections import deque
+from typing import Any
+
+from sqlalchemy import exc
+
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.settings.pool import UNLIMITED, PoolOptions, count, pool_options, seconds
+from asyncdb.sqlalchemy_private import PoolBase, is_stale
+from asyncdb.sync.connection import Connection
+from asyncdb.sync.link import Link
+from asyncdb.sync.scope import Lease, Scope
+from asyncdb.sync.supply import Supply
+
+_log = logging.getLogger("asyncdb")
+
+
+class SyncEnginePool(PoolBase):
+    """SQLAlchemy keeps its records and fires its events. The Supply decides everything else."""
+
+    # create_engine reads the argument names from this signature.
+    def __init__(
+        self,
+        creator: Any,
+        pool_size: int = 5,
+        max_overflow: int = 10,
+        timeout: float | None = PoolOptions.timeout,
+        use_lifo: bool = False,
+        recycle: float | None = None,
+        pre_ping: bool = False,
+        pool_min_size: int = 0,
+        pool_max_lifetime: float | None = PoolOptions.max_lifetime,
+        pool_max_idle: float | None = PoolOptions.max_idle,
+        pool_max_waiting: int | None = None,
+        pool_hold_warning: float | None = None,
+        pool_on_connect: Any = None,
+        supply: Supply | None = None,
+        **kw: Any,
+    ) -> None:
+        # pre_ping is taken and dropped: a connection is checked whenever there is doubt.
+        super().__init__(creator, runtime.IS_ASYNC, **kw)
+        self._pool_size = count("pool_size", pool_size)
+        self._max_overflow = count("max_overflow", max_overflow, -1)
+        self._engine_dialect = kw["dialect"]
+        # Records outlive their connections, so that `record_info` does.
+        self._spares: deque[Any] = deque(maxlen=pool_size or None)
+        if recycle is not None:
+            pool_max_lifetime = None if recycle == -1 else seconds("pool_recycle", recycle)
+        unlimited = pool_size == 0 or max_overflow == -1
+        self.supply = supply or Supply(
+            pool_options(
+                "pool_",
+                min_size=pool_min_size,
+                max_size=UNLIMITED if unlimited else pool_size + max_overflow,
+                keep=pool_size or UNLIMITED,
+                timeout=timeout,
+                max_lifetime=pool_max_lifetime,
+                max_idle=pool_max_idle,
+                max_waiting=pool_max_waiting,
+                hold_warning=pool_hold_warning,
+                lifo=use_lifo,
+                on_connect=pool_on_connect,
+            ),
+            self._engine_dialect.shared,
+            self,
+        )
+        self.supply.source = self
+        self._timeout = timeout  # type: ignore[assignment]
+
+    # For the Supply
+
+    def open(self) -> Link:
+        spare = self._spares.pop() if self._spares else None
+        record = runtime.run_blocking(self.new_record, spare)
+        link: Link = record.dbapi_connection.link
+        try:
+            self._set_up(link)
+        except BaseException:
+            self.terminate(link)
+            raise
+        return link
+
+    def _set_up(self, link: Link) -> None:
+        # What `connect` listeners did is meant to last.
+        if link.has_transaction:
+            link.commit()
+        options = self.supply.options
+        if options.on_connect is not None:
+            lease = Lease(link, self._engine_dialect.statements, None, options.timeout)
+            runtime.resolve(options.on_connect(Connection(Scope(lease))))
+            lease.end()
+        link.seal()
+        link.record.asyncdb_link = link
+
+    def close(self, link: Link) -> None:
+        if self._owns(link) and not link.record.in_use:
+            runtime.run_blocking(link.record.close)
+            self._spares.append(link.record)
+        elif not link.closed:
+            link.close()
+        link.settled()
+
+    def terminate(self, link: Link) -> None:
+        link.terminate()
+        if self._owns(link) and not link.record.in_use:
+            try:
+                link.record.close()
+            except Exception:
+                _log.debug("a `close` listener failed on a terminated connection", exc_info=True)
+
+    @staticmethod
+    def _owns(link: Link) -> bool:
+        return getattr(link.record.dbapi_connection, "link", None) is link
+
+    # For SQLAlchemy
+
+    def connect(self) -> Any:
+        proxy: Any = super().connect()
+        link = proxy.dbapi_connection.link
+        if link.lender is None:
+            # SQLAlchemy reconnected by itself, as when a `checkout` listener asks it to.
+            old = link.record.asyncdb_link
+            try:
+                runtime.block_on(self._set_up(link))
+            except BaseException as error:
+                proxy.invalidate(error)
+                raise
+            old.lender.exchange(old, link)
+        return proxy
+
+    def lend(self) -> Any:
+        if not runtime.can_block():
+            raise exc.MissingGreenlet("An async engine's connections must be awaited")
+        lender = self.supply.lender()
+        claim = lender.claim()
+        return (claim.item or runtime.block_on(lender.wait(claim))).record
+
+    def take_back(self, record: Any) -> None:
+        link, adapter = record.asyncdb_link, record.dbapi_connection
+        objection = None
+        if adapter is None:
+            objection = "lost" if link.lost else "invalidated" if link.closed else "detached"
+            self._spares.append(record)
+        elif adapter.link is not link:
+            objection = "invalidated"
+            record.invalidate()
+        elif is_stale(record):
+            objection = "invalidated"
+        link.lender.release(link, objection)
+
+    def disconnected(self, dbapi_connection: Any) -> None:
+        # After a real loss the others are checked instead, since they may well be alive.
+        if dbapi_connection is None or not dbapi_connection.link.lost:
+            self.supply.retire("invalidated")
+
+    def dispose(self) -> None:
+        if runtime.can_block():
+            runtime.block_on(self.supply.dispose())
+        else:
+            self.supply.retire("disposed")
+
+    def recreate(self) -> "SyncEnginePool":
+        # The same Supply, so that what `pool_of` gave out goes on working.
+        self.supply.shared.retire("disposed")
+        return SyncEnginePool(
+            pool_size=self._pool_size,
+            max_overflow=self._max_overflow,
+            timeout=self._timeout,
+            supply=self.supply,
+            **self.inherited_arguments(),
+        )
+
+    def size(self) -> int:
+        return self._pool_size
+
+    def checkedin(self) -> int:
+        return self.supply.stats().idle
+
+    def checkedout(self) -> int:
+        return self.supply.stats().in_use
+
+    def overflow(self) -> int:
+        return self.supply.stats().size - self._pool_size if self._pool_size else 0

@@ -1,0 +1,104 @@
+# Generated from asyncdb/dialects/aio/postgresql.py by `make generate`. Do not edit.
+"""What asyncdb changes in SQLAlchemy's PostgreSQL dialects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sqlalchemy import URL, exc
+
+from asyncdb.dialects.sync.bridge import Bridge
+from asyncdb.drivers.sync import hosts
+from asyncdb.drivers.sync.base import Driver
+from asyncdb.drivers.sync.postgres import PostgresDriver
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.settings import postgres
+
+
+class PostgresBridge(Bridge):
+    supports_sane_multi_rowcount = True
+
+    _pooler: bool | None = None
+
+    def driver_class(self) -> type[PostgresDriver]:
+        from asyncdb.drivers.sync.psycopg import PsycopgDriver
+
+        return PsycopgDriver
+
+    def create_connect_args(self, url: URL) -> Any:
+        arguments = postgres.url_arguments(url, self.driver)
+        self._pooler = postgres.pooler_of(arguments, self.driver)
+        return [], arguments
+
+    def check_arguments(self, arguments: Mapping[str, Any]) -> None:
+        postgres.check_arguments(self.checkable(arguments), self.driver)
+
+    def open_driver(self, arguments: Mapping[str, Any]) -> Driver:
+        plan = postgres.plan(arguments, self.driver)
+        return hosts.connect(self.driver_class(), plan, self.shared)
+
+    def adopt_driver(self, native: Any) -> Driver:
+        driver = self.driver_class()(native, self.shared)
+        try:
+            driver.probe(self._pooler)
+        except BaseException:
+            driver.terminate()
+            raise
+        return driver
+
+    def set_readonly(self, connection: Any, value: bool) -> None:
+        connection.read_only = self._trait(value)
+
+    def get_readonly(self, connection: Any) -> bool:
+        return bool(connection.read_only)
+
+    def set_deferrable(self, connection: Any, value: bool) -> None:
+        connection.deferrable = self._trait(value)
+
+    def get_deferrable(self, connection: Any) -> bool:
+        return bool(connection.deferrable)
+
+    def _trait(self, value: bool) -> bool | None:
+        # Under SQLAlchemy's asyncpg dialect, False leaves the choice to the server.
+        return value or None if self.driver == "asyncpg" else value
+
+    # Two-phase commit, in SQL: psycopg's own would not know of our BEGIN.
+
+    def do_begin_twophase(self, connection: Any, xid: Any) -> None:
+        """Any transaction can be prepared."""
+
+    def do_prepare_twophase(self, connection: Any, xid: Any) -> None:
+        adapter = connection.connection.dbapi_connection
+        status = adapter.execute(f"PREPARE TRANSACTION {_literal(xid)}").statusmessage
+        adapter.rollback()
+        if status == "ROLLBACK":
+            raise exc.PendingRollbackError("The transaction had failed, and cannot be prepared")
+
+    def do_commit_twophase(
+        self, connection: Any, xid: Any, is_prepared: bool = True, recover: bool = False
+    ) -> None:
+        if is_prepared:
+            self._end_prepared(connection, f"COMMIT PREPARED {_literal(xid)}", recover)
+        else:
+            self.do_commit(connection.connection)  # type: ignore[no-untyped-call]
+
+    def do_rollback_twophase(
+        self, connection: Any, xid: Any, is_prepared: bool = True, recover: bool = False
+    ) -> None:
+        if is_prepared:
+            self._end_prepared(connection, f"ROLLBACK PREPARED {_literal(xid)}", recover)
+        else:
+            self.do_rollback(connection.connection)  # type: ignore[no-untyped-call]
+
+    def _end_prepared(self, connection: Any, sql: str, recover: bool) -> None:
+        link = connection.connection.link
+        link.rollback()
+        try:
+            runtime.block_on(link.execute(sql, None, None))
+        except Exception as error:
+            # SQLAlchemy wraps errors only on behalf of a transaction that it began.
+            raise self.statements.wrap(error, sql, None) if recover else error  # noqa: B904
+
+
+def _literal(xid: Any) -> str:
+    """These commands take no parameters. An E string reads alike under every server setting."""
+    return "E'" + str(xid).replace("\\", "\\\\").replace("'", "''") + "'"

@@ -1,0 +1,1 @@
+"""A pool's bookkeeping. Nothing here waits or knows a database."""

@@ -1,0 +1,1 @@
+"""Statements to SQL and parameters, and a driver's rows to rows. Nothing here does I/O."""

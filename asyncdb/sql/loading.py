@@ -1,0 +1,211 @@
+"""What a bulk load goes into, and how its rows are converted on the way."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import sqlalchemy
+from sqlalchemy import TableClause, exc, inspect
+from sqlalchemy.engine import Dialect
+
+from asyncdb import errors
+from asyncdb import sqlalchemy_private as private
+from asyncdb.drivers.values import Target
+from asyncdb.sql.statements import Statement
+
+
+def _table_of(target: Any) -> tuple[TableClause, Any]:
+    """The table, and the mapper if there is one."""
+    if isinstance(target, str):
+        schema, _, name = target.rpartition(".")
+        return sqlalchemy.table(name, schema=schema or None), None
+    if isinstance(target, TableClause):
+        return target, None
+    mapper: Any = inspect(target, raiseerr=False)
+    if not getattr(mapper, "is_mapper", False):
+        raise exc.ArgumentError(
+            f"Expected a Table, an ORM class or a table's name, not {type(target).__name__}"
+        )
+    if len(mapper.tables) > 1:
+        raise errors.not_supported(
+            f"{mapper.class_.__name__} spans several tables. Name one of them instead"
+        )
+    return mapper.local_table, mapper
+
+
+def as_query(source: Any) -> Statement:
+    """What `copy_out` reads: a statement as it is, and all of a table."""
+    if isinstance(source, sqlalchemy.Executable):
+        return source
+    if isinstance(source, str) and len(source.split()) > 1:
+        return source
+    table, _ = _table_of(source)
+    return sqlalchemy.select(table if table.c else sqlalchemy.text("*")).select_from(table)
+
+
+class _DefaultContext:
+    """What a column's default function is given, as in an INSERT."""
+
+    def __init__(self, dialect: Dialect, parameters: dict[str, Any]) -> None:
+        self.dialect = dialect
+        self.current_parameters = parameters
+        self.current_column: Any = None
+
+    def get_current_parameters(self, isolate_multiinsert_groups: bool = True) -> dict[str, Any]:
+        return self.current_parameters
+
+
+class Load:
+    """One call of `copy_in`. The first row settles the columns, if the caller did not."""
+
+    def __init__(
+        self, target: Any, columns: Sequence[str] | None, dialect: Dialect, schemas: Any
+    ) -> None:
+        if isinstance(columns, str):
+            raise exc.ArgumentError("'columns' is a list of names, not one string")
+        self._table, self._mapper = _table_of(target)
+        self._dialect = dialect
+        self._schemas = schemas or {}
+        self._names = None if columns is None else list(columns)
+        self._chosen = columns is not None
+        self._width = -1
+        self._columns: list[Any] = []
+        # Columns that are not given but get a value in Python, each with a function for it.
+        self._filled: list[tuple[Any, Callable[[Any], Any]]] = []
+        # Only an INSERT can apply a default or a conversion that is written in SQL.
+        self.needs_insert = False
+        self.count = 0
+        self.batch: list[Sequence[Any]] = []
+
+    def add(self, row: Any) -> None:
+        self.count += 1
+        if type(row) is not tuple or len(row) != self._width:
+            row = self._as_tuple(row)
+        self.batch.append(self._with_defaults(row) if self._filled else row)
+
+    def _as_tuple(self, row: Any) -> tuple[Any, ...]:
+        is_mapping = isinstance(row, Mapping)
+        if not is_mapping and (isinstance(row, str | bytes) or not isinstance(row, Sequence)):
+            raise self._bad_row(f"is a {type(row).__name__}, not a tuple or a mapping")
+        if self._width < 0:
+            self._settle(list(row) if is_mapping else None, len(row))
+        if not is_mapping:
+            if len(row) != self._width:
+                raise self._bad_row(f"has {len(row)} values for {self._width} columns")
+            return tuple(row)
+        if self._names is None:
+            raise self._bad_row("is a mapping, but row 1 was a tuple and no columns were named")
+        try:
+            values = tuple([row[name] for name in self._names])
+        except KeyError as missing:
+            raise self._bad_row(f"has no value for column {missing}") from None
+        if len(row) != self._width and not self._chosen:
+            raise self._bad_row(f"has {sorted(set(row) - set(self._names))}, which row 1 lacks")
+        return values
+
+    def _bad_row(self, problem: str) -> Exception:
+        return exc.ArgumentError(f"copy_in loaded nothing: row {self.count} {problem}")
+
+    def _settle(self, keys: list[str] | None, width: int) -> None:
+        table = self._table
+        if self._names is None:
+            stored = [c.key for c in table.c if getattr(c, "computed", None) is None]
+            self._names = keys or stored or None
+        if self._names is None:
+            self._width = width
+            return
+        self._width = len(self._names)
+        if not table.c:
+            columns = map(sqlalchemy.column, self._names)  # type: ignore[var-annotated]
+            table = self._table = sqlalchemy.table(table.name, *columns, schema=table.schema)
+        self._columns = [self._column(name) for name in self._names]
+        given = {column.key for column in self._columns}
+        for column in table.c:
+            if column.key not in given and (fill := self._default(column)) is not None:
+                self._filled.append((column, fill))
+        self._columns += [column for column, _ in self._filled]
+        if any(private.binds_through_sql(c.type, self._dialect) for c in self._columns):
+            self.needs_insert = True
+
+    def _column(self, name: str) -> Any:
+        table = self._table
+        found = None if self._mapper is None else self._mapper.columns.get(name)
+        if found is None or not table.c.contains_column(found):
+            found = table.c.get(name)
+        if found is None:
+            found = next((column for column in table.c if column.name == name), None)
+        if found is None:
+            raise exc.ArgumentError(
+                f"Table {table.name!r} has no column {name!r}. It has {', '.join(table.c.keys())}"
+            )
+        return found
+
+    def _default(self, column: Any) -> Callable[[Any], Any] | None:
+        mapper, default = self._mapper, getattr(column, "default", None)
+        if mapper is not None and mapper.polymorphic_on is column:
+            return lambda context: mapper.polymorphic_identity
+        if mapper is not None and mapper.version_id_col is column and mapper.version_id_generator:
+            return lambda context: mapper.version_id_generator(None)
+        if default is None or getattr(default, "is_sentinel", False):
+            return None
+        if default.is_callable:
+            return default.arg  # type: ignore[no-any-return]
+        if default.is_scalar:
+            return lambda context: default.arg
+        self.needs_insert = True
+        return None
+
+    def _with_defaults(self, row: tuple[Any, ...]) -> tuple[Any, ...]:
+        values = {column.key: value for column, value in zip(self._columns, row, strict=False)}
+        context = _DefaultContext(self._dialect, values)
+        for context.current_column, fill in self._filled:
+            try:
+                values[context.current_column.key] = fill(context)
+            except Exception as error:
+                raise self._bad_value(error, self.count, context.current_column) from error
+        return tuple(values.values())
+
+    def _bad_value(self, error: Exception, number: int, column: Any) -> Exception:
+        message = f"copy_in loaded nothing: row {number}, column {column.name!r}: {error!r}"
+        return exc.StatementError(message, None, None, error)
+
+    # The batch, in the two forms that a database takes.
+
+    @property
+    def first_in_batch(self) -> int:
+        return self.count - len(self.batch) + 1
+
+    def target(self) -> Target:
+        preparer = self._dialect.identifier_preparer
+        schema = self._schemas.get(self._table.schema, self._table.schema)
+        name = preparer.quote(self._table.name)
+        if schema:
+            name = f"{preparer.quote_schema(schema)}.{name}"
+        names = [name, *(preparer.quote(column.name) for column in self._columns)]
+        if self._dialect.paramstyle == "pyformat":
+            # COPY goes to the server as it is, with no driver to undo this escape.
+            names = [name.replace("%%", "%") for name in names]
+        return Target(names[0], names[1:])
+
+    def converted(self) -> Sequence[Sequence[Any]]:
+        processors = [private.bind_processor(c.type, self._dialect) for c in self._columns]
+        if not any(processors):
+            return self.batch
+        by_column: list[Sequence[Any]] = list(zip(*self.batch, strict=True))
+        for index, process in enumerate(processors):
+            if process is not None:
+                done: list[Any] = []
+                try:
+                    done.extend(map(process, by_column[index]))
+                except Exception as error:
+                    number = self.first_in_batch + len(done)
+                    raise self._bad_value(error, number, self._columns[index]) from error
+                by_column[index] = done
+        return list(zip(*by_column, strict=True))
+
+    def as_insert(self) -> tuple[Statement, list[dict[str, Any]]]:
+        statement: Statement = sqlalchemy.insert(self._table)
+        keys = [column.key for column in self._columns]
+        if not keys:
+            keys = [f"p{index}" for index in range(self._width)]
+            statement = f"INSERT INTO {self.target().table} VALUES (:{', :'.join(keys)})"
+        return statement, [dict(zip(keys, row, strict=True)) for row in self.batch]

@@ -1,0 +1,80 @@
+"""Telling a plain read, which needs no transaction under READ COMMITTED, from everything else."""
+
+import re
+from functools import lru_cache
+from typing import Any
+
+from sqlalchemy.sql import compiler
+
+from asyncdb.sql.text import QUOTED
+
+PURE_FUNCTIONS = frozenset(
+    {
+        *("abs", "array_agg", "avg", "bool_and", "bool_or", "ceil", "char_length", "coalesce"),
+        *("concat", "count", "dense_rank", "extract", "floor", "greatest", "least", "length"),
+        *("lower", "max", "min", "nullif", "nvl", "rank", "round", "row_number", "string_agg"),
+        *("substr", "substring", "sum", "trim", "upper"),
+    }
+)
+# Words that a parenthesis may follow without making a call.
+_SYNTAX = frozenset(
+    {
+        *("all", "and", "any", "array", "as", "between", "by", "case", "cast", "distinct", "else"),
+        *("except", "exists", "filter", "first", "from", "having", "ilike", "in", "intersect"),
+        *("join", "lateral", "like", "limit", "minus", "not", "offset", "on", "or", "over"),
+        *("select", "then", "union", "values", "when", "where"),
+        *("char", "decimal", "float", "number", "numeric", "timestamp", "varchar", "varchar2"),
+    }
+)
+_PLACEHOLDER = re.compile(r"%\([^)]*\)s|(?<!:):\w+")
+_CALL = re.compile(r"([\w.$#]+)\s*\(")
+_SELECT = re.compile(r"[\s(]*(select|with)\b")
+# The time functions hold still within a transaction, so they need one.
+_IMPURE = re.compile(
+    r";|\b(insert|update|delete|merge|into|share|nextval|currval"
+    r"|current_(date|time|timestamp)|localtime|localtimestamp)\b"
+)
+_HARMLESS_LITERAL = re.compile(r"\*|\d+|'[^'\\]*'")
+
+
+class NotingText(compiler.SQLCompiler):
+    """Notes whether a statement holds SQL that its author wrote as text."""
+
+    has_text = False
+
+    def visit_textclause(self, textclause: Any, *args: Any, **kw: Any) -> str:
+        self.has_text = True
+        return super().visit_textclause(textclause, *args, **kw)  # type: ignore[no-untyped-call,no-any-return]
+
+    def visit_column(self, column: Any, *args: Any, **kw: Any) -> str:
+        if column.is_literal and not _HARMLESS_LITERAL.fullmatch(str(column.name)):
+            self.has_text = True
+        return super().visit_column(column, *args, **kw)
+
+    def visit_custom_op_binary(self, *args: Any, **kw: Any) -> str:
+        operator = args[1]
+        if not getattr(operator, "eager_grouping", False):  # as the dialects' own operators are
+            self.has_text = True
+        return super().visit_custom_op_binary(*args, **kw)  # type: ignore[no-untyped-call,no-any-return]
+
+
+def is_plain_read(compiled: Any, sql: str) -> bool:
+    """`sql` is what is about to run, which event listeners may have changed."""
+    return (
+        isinstance(compiled, NotingText)
+        and not compiled.has_text
+        and getattr(compiled.statement, "is_select", False)
+        and _reads_only(sql)
+    )
+
+
+@lru_cache(maxsize=512)
+def _reads_only(sql: str) -> bool:
+    # The words are what counts, because a user's own constructs can compile to anything.
+    words = QUOTED.sub(lambda match: "quoted" if match[0][0] == '"' else " ", sql)
+    words = _PLACEHOLDER.sub(" ", words).lower()
+    return (
+        _SELECT.match(words) is not None
+        and _IMPURE.search(words) is None
+        and all(name in _SYNTAX or name in PURE_FUNCTIONS for name in _CALL.findall(words))
+    )

@@ -1,0 +1,120 @@
+# Generated from asyncdb/aio/opener.py by `make generate`. Do not edit.
+"""Opening a pool's connections, and backing off while the database is down."""
+
+import logging
+import math
+import random
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from sqlalchemy import exc
+
+from asyncdb import errors, observing
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.sync.link import Link
+
+if TYPE_CHECKING:
+    from asyncdb.sync.lender import Lender
+
+_FIRST_PAUSE = 0.05
+_LONGEST_PAUSE = 0.75
+# An attempt outlives the caller that it was for, since the next caller can use its result.
+_LEAST_PATIENCE = 5.0
+
+_log = logging.getLogger("asyncdb")
+
+
+class Opener:
+    """Part of a Lender, and called inside its guard."""
+
+    def __init__(self, lender: "Lender") -> None:
+        self._lender = lender
+        # Why the latest attempt failed, if it did.
+        self.failure: Exception | None = None
+        self._proven = False
+        self._pause = 0.0
+        self._retry_at = 0.0
+        self._callers_wait = False
+        self._jobs: dict[object, runtime.Job] = {}
+
+    def open(self, count: int, now: float) -> None:
+        if not count:
+            return
+        ledger = self._lender.ledger
+        if not self._proven:
+            # Until one gets through, a single attempt speaks for all.
+            if ledger.opening:
+                return
+            if now < self._retry_at and (self._callers_wait or not ledger.waiting):
+                self._lender.wake_at(self._retry_at)
+                return
+            count = 1
+        for _ in range(count):
+            self._start("demand" if len(ledger.waiting) > ledger.opening else "min_size")
+
+    def stop(self) -> None:
+        for job in list(self._jobs.values()):
+            job.cancel()
+
+    def _start(self, reason: str) -> None:
+        lender, started = self._lender, monotonic()
+        patience = max(lender.options.timeout, _LEAST_PATIENCE)
+        outcome: list[Link | Exception] = []
+
+        def work() -> None:
+            try:
+                with runtime.limit(None if patience == math.inf else patience):
+                    outcome.append(lender.supply.source.open())
+            except Exception as error:
+                outcome.append(error)
+
+        def after() -> None:
+            with lender.guard:
+                self._jobs.pop(work, None)
+                lender.ledger.opening -= 1
+                for result in outcome:
+                    if isinstance(result, Link):
+                        self._succeeded(result, reason, started)
+                    else:
+                        self._failed(result)
+                if not outcome:
+                    # Cancelled, as when the loop shuts down: do not start again at once.
+                    self._proven, self._retry_at = False, monotonic() + _FIRST_PAUSE
+                lender.advance()
+
+        lender.ledger.opening += 1
+        job = runtime.Job(work, after)
+        if not job.done.is_set:
+            self._jobs[work] = job
+
+    def _succeeded(self, link: Link, reason: str, started: float) -> None:
+        lender, now = self._lender, monotonic()
+        if self.failure is not None:
+            _log.info("connected again")
+        self.failure, self._proven, self._pause, self._retry_at = None, True, 0.0, 0.0
+        lender.supply.has_connected = True
+        if observing.observer is not None:
+            observing.observer.connected(lender.supply, now - started)
+        lender.welcome(link, reason)
+        lender.offer(link, now)
+
+    def _failed(self, error: Exception) -> None:
+        lender, ledger = self._lender, self._lender.ledger
+        diagnosis = errors.diagnosis_of(error)
+        silent = isinstance(error, TimeoutError)
+        if silent:
+            error = TimeoutError("timed out")
+        elif diagnosis.transient:
+            # Lost while being set up is no more than a failure to connect.
+            errors.mark(error, diagnosis._replace(kind=exc.OperationalError))
+        self._callers_wait = silent or (diagnosis.transient and lender.supply.has_connected)
+        if self.failure is None and (self._callers_wait or not ledger.waiting):
+            _log.warning("cannot connect, and will keep trying: %s", error)
+        self.failure, self._proven = error, False
+        lender.supply.counts.connect_failures += 1
+        self._pause = min(_LONGEST_PAUSE, 2 * self._pause or _FIRST_PAUSE)
+        self._retry_at = monotonic() + self._pause * random.uniform(0.5, 1.0)
+        while ledger.waiting and not self._callers_wait:
+            ledger.refuse_first(error)
+            if ledger.live:
+                break  # the others may yet be served by a connection that is open

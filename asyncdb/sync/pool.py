@@ -1,0 +1,230 @@
+# Generated from asyncdb/aio/pool.py by `make generate`. Do not edit.
+"""The direct API's pool."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self, TypeVar
+
+from sqlalchemy import URL
+
+from asyncdb.pooling.stats import PoolStats
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.settings.pool import count, pool_options, seconds
+from asyncdb.sql.statements import Parameters, Statement
+from asyncdb.sync.connection import Connection
+from asyncdb.sync.engines import create_engine, inner_engine
+from asyncdb.sync.link import Link
+from asyncdb.sync.listener import Listener
+from asyncdb.sync.queries import Outcome, Queries, run_query
+from asyncdb.sync.retry import retrying
+from asyncdb.sync.scope import Lease, Scope
+from asyncdb.sync.stream import Stream
+from asyncdb.sync.supply import Supply
+
+T = TypeVar("T")
+
+_log = logging.getLogger("asyncdb")
+
+
+class _Loan(Lease):
+    """A connection that goes back to its pool, or ends along with a pool of its own."""
+
+    closes_pool = False
+
+    def end(self) -> None:
+        if self.ended:
+            return
+        self.ended = True
+        lender = self.link.lender
+        lender.release(self.link, "closed" if self.closes_pool else None)
+        if self.closes_pool:
+            lender.supply.close(0)
+
+    def __del__(self) -> None:
+        if not (self.ended or self.link.home.ended):
+            _log.warning("a connection was dropped without close(); taking it back")
+            self.link.lender.release(self.link, "closed" if self.closes_pool else None)
+
+
+class Pool(Queries):
+    """Connections to one database, lent first come, first served. Times are seconds.
+
+    It opens on first use. `timeout` bounds the whole wait for a connection, and past
+    `max_waiting` waiting callers the next is refused at once. `password` may be a function, which
+    is asked at each new connection, as `on_connect(connection)` is. With `hold_warning`, a
+    connection that is held for longer is logged. None turns a limit off.
+    """
+
+    def __init__(
+        self,
+        url: str | URL,
+        *,
+        min_size: int = 0,
+        max_size: int = 10,
+        timeout: float | None = 30,
+        max_lifetime: float | None = 1800,
+        max_idle: float | None = 600,
+        max_waiting: int | None = None,
+        password: str | Callable[[], Any] | None = None,
+        on_connect: Callable[[Connection], Any] | None = None,
+        connect_args: Mapping[str, Any] | None = None,
+        hold_warning: float | None = None,
+    ) -> None:
+        options = pool_options(
+            "",
+            min_size=min_size,
+            max_size=count("max_size", max_size, 1),
+            keep=0,
+            timeout=timeout,
+            max_lifetime=max_lifetime,
+            max_idle=max_idle,
+            max_waiting=max_waiting,
+            hold_warning=hold_warning,
+            lifo=True,
+            on_connect=on_connect,
+        )
+        # An engine sets connections up for its dialect, which the compilers rely on.
+        engine = create_engine(url, password=password, connect_args=connect_args or {})
+        self._attach(inner_engine(engine))
+        self._supply.options = options
+
+    def _attach(self, engine: Any) -> None:
+        self._supply: Supply = engine.pool.supply
+        self._statements = engine.dialect.statements
+        self._schemas = engine.get_execution_options().get("schema_translate_map")
+
+    def __repr__(self) -> str:
+        return f"<Pool {self._supply.name}>"
+
+    def __enter__(self) -> Self:
+        self.open()
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def open(self) -> None:
+        """Wait until `min_size` connections are open. This also reopens a closed pool."""
+        supply = self._supply
+        supply.closed = False
+        held: list[Link] = []
+        try:
+            while supply.lender().ledger.live < supply.options.min_size:
+                held.append(self._take())
+        except BaseException:
+            if not supply.has_connected:
+                # Or it would go on trying for min_size, with nobody left to close it.
+                supply.closed = True
+            raise
+        finally:
+            for link in held:
+                link.lender.release(link)
+
+    def close(self, timeout: float | None = 5) -> None:
+        """Refuse new callers, give borrowers `timeout` to finish, and close every connection."""
+        patience = seconds("timeout", timeout)
+        self._supply.close(None if timeout is None else patience)
+
+    def stats(self) -> PoolStats:
+        """The pool's state now, and its counts so far."""
+        return self._supply.stats()
+
+    def acquire(self) -> runtime.Opening[Connection]:
+        """Borrow a connection, for a block or until its `close()`."""
+        return runtime.opening(self._lease)
+
+    def _take(self) -> Link:
+        try:
+            return self._supply.acquire()
+        except Exception as error:
+            raise self._statements.wrap(error, None, None)  # noqa: B904
+
+    def _lease(self, closes_pool: bool = False) -> Connection:
+        link = self._take()
+        loan = _Loan(link, self._statements, self._schemas, self._supply.options.timeout)
+        loan.closes_pool = closes_pool
+        return Connection(Scope(loan))
+
+    def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+        lender = self._supply.lender()
+        claim = lender.claim()
+        try:
+            link = claim.item or lender.wait(claim)
+        except Exception as error:
+            raise self._statements.wrap(error, None, None)  # noqa: B904
+        try:
+            return run_query(
+                link, self._statements, self._schemas, None, statement, parameters, many
+            )
+        finally:
+            lender.release(link)
+
+    @contextmanager
+    def transaction(
+        self,
+        *,
+        isolation: str | None = None,
+        read_only: bool | None = None,
+        deferrable: bool | None = None,
+    ) -> Iterator[Connection]:
+        """Borrow a connection for one transaction block. See `Connection.transaction`."""
+        with (
+            self._lease() as connection,
+            connection.transaction(
+                isolation=isolation, read_only=read_only, deferrable=deferrable
+            ) as inside,
+        ):
+            yield inside
+
+    @contextmanager
+    def stream(
+        self, statement: Statement, parameters: Parameters | None = None, *, batch_size: int = 1000
+    ) -> Iterator[Stream]:
+        """Borrow a connection for one stream. See `Connection.stream`."""
+        with (
+            self._lease() as connection,
+            connection.stream(statement, parameters, batch_size=batch_size) as rows,
+        ):
+            yield rows
+
+    def run_transaction(
+        self,
+        fn: Callable[[Connection], runtime.Pending[T]],
+        *,
+        isolation: str | None = None,
+        read_only: bool | None = None,
+        deferrable: bool | None = None,
+        attempts: int = 10,
+    ) -> T:
+        """Run `fn(connection)` in a transaction, and return its result.
+
+        After a serialization failure or a deadlock it runs again, up to `attempts` times in all.
+        """
+
+        def attempt() -> T:
+            with self.transaction(
+                isolation=isolation, read_only=read_only, deferrable=deferrable
+            ) as connection:
+                return fn(connection)
+
+        return retrying(attempt, attempts)
+
+    def listen(self, *channels: str, buffer_size: int = 1000) -> Listener:
+        """A block in which to iterate over notifications, received on an extra connection.
+
+        After a reconnect, or when more than `buffer_size` went unread, a notification with
+        `missed` set comes for each channel concerned. PostgreSQL only.
+        """
+        return Listener(self._supply, self._statements, channels, buffer_size)
+
+
+def connect(
+    url: str | URL,
+    *,
+    password: str | Callable[[], Any] | None = None,
+    connect_args: Mapping[str, Any] | None = None,
+) -> runtime.Opening[Connection]:
+    """Open one connection, for a block or until its `close()`."""
+    pool = Pool(url, max_size=1, password=password, connect_args=connect_args)
+    return runtime.opening(lambda: pool._lease(closes_pool=True))

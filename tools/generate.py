@@ -51,8 +51,8 @@ def generate(into: Path) -> dict[Path, str]:
             places.append(target / file.name)
     ruff = [sys.executable, "-m", "ruff"]
     common = ["--quiet", "--no-cache", "--config", str(ROOT / "pyproject.toml"), "."]
-    sorting = ["--select", "I,RUF022", "--fix-only"]
-    subprocess.run([*ruff, "check", *sorting, *common], cwd=into, check=True)
+    tidying = ["--select", "I,RUF022,SIM117", "--fix-only"]
+    subprocess.run([*ruff, "check", *tidying, *common], cwd=into, check=True)
     subprocess.run([*ruff, "format", *common], cwd=into, check=True)
     return {place: (into / place).read_text(encoding="utf-8") for place in places}
 

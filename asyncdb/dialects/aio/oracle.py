@@ -6,7 +6,7 @@ from typing import Any
 from sqlalchemy import URL
 
 from asyncdb.dialects.aio.bridge import Bridge
-from asyncdb.dialects.aio.driver_cursors import OracleCursor
+from asyncdb.dialects.aio.oracle_cursor import OracleCursor
 from asyncdb.drivers.aio.base import Driver
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings import oracle

@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import URL
 
 from asyncdb.dialects.sync.bridge import Bridge
-from asyncdb.dialects.sync.driver_cursors import OracleCursor
+from asyncdb.dialects.sync.oracle_cursor import OracleCursor
 from asyncdb.drivers.sync.base import Driver
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings import oracle

@@ -1,0 +1,1 @@
+"""Small programs to copy from. Run them from the repository's root."""

@@ -46,6 +46,7 @@ def generate(into: Path) -> dict[Path, str]:
         for file in files:
             draft = into / target / file.name
             text = draft.read_text(encoding="utf-8")
+            text = text.replace("from sqlalchemy.ext.asyncio import", "from sqlalchemy.orm import")
             header = HEADER.format(f"{source}/{file.name}")
             draft.write_text(header + text, encoding="utf-8")
             places.append(target / file.name)

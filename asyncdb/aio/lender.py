@@ -89,7 +89,7 @@ class Lender:
             raise
         if claim.item is None:
             assert claim.error is not None
-            raise claim.error.with_traceback(None)
+            raise claim.error.with_traceback(claim.traceback)
         return claim.item
 
     def release(self, link: Link, objection: str | None = None) -> None:

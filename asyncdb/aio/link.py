@@ -55,6 +55,7 @@ class Link:
         self._baseline = driver.traits, driver.autocommit
         self._turn = runtime.Lock()
         self._chores: set[str] = set()
+        self._savepoints: list[str] = []
         self._cleaning: runtime.Signal | None = None
         # Moves when operations that are still waiting for their turn have become pointless.
         self._epoch = 0
@@ -198,6 +199,12 @@ class Link:
         self.doomed = True
         self._order("rollback")
 
+    def roll_back_to(self, savepoint: str) -> None:
+        """Go back to a savepoint, whose name is quoted already, for a caller that cannot wait."""
+        if not self.doomed:
+            self._savepoints.append(savepoint)
+            self._order("savepoint")
+
     def discard(self, cursor: ServerCursor) -> runtime.Signal | None:
         """Close a cursor that still has rows."""
         return self._order("ping") if cursor.discard() else None
@@ -272,7 +279,8 @@ class Link:
     # Cleaning up
 
     def _has_work(self) -> bool:
-        if self.driver.begun or self.driver.in_transaction or not self._turn.take():
+        driver = self.driver
+        if driver.begun or driver.in_transaction or driver.out_of_step or not self._turn.take():
             return True
         self._turn.release()
         return False
@@ -322,7 +330,7 @@ class Link:
                 chores.discard("ping")
                 return
         try:
-            for chore in ("recover", "rollback", "reset", "ping", "close"):
+            for chore in ("recover", "savepoint", "rollback", "reset", "ping", "close"):
                 if chore in chores:
                     async with runtime.limit(PATIENCE):
                         await self._do(chore)
@@ -340,7 +348,14 @@ class Link:
             driver.begun = False
         elif chore == "recover":
             await driver.recover()
+        elif chore == "savepoint":
+            while self._savepoints:
+                name = self._savepoints.pop(0)
+                if driver.in_transaction and "rollback" not in self._chores:
+                    await driver.execute(f"ROLLBACK TO SAVEPOINT {name}", None, None)
         elif chore == "rollback":
+            if driver.out_of_step:
+                await driver.recover()
             if driver.begun or driver.in_transaction:
                 await driver.rollback()
         elif chore == "reset":

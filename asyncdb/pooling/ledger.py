@@ -2,6 +2,7 @@
 
 from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
+from types import TracebackType
 from typing import Any, Generic, TypeVar
 
 from asyncdb.settings.pool import PoolOptions
@@ -16,9 +17,11 @@ EXPECTED_WITHIN = 0.25
 class Claim(Generic[T]):
     """One caller's wish for a connection, and then its loan."""
 
-    __slots__ = ("error", "holder", "item", "place", "since", "wake")
+    __slots__ = ("error", "holder", "item", "place", "since", "traceback", "wake")
 
     wake: Callable[[], None]
+    # As it was before any of the callers that share the error had raised it.
+    traceback: TracebackType | None
 
     def __init__(self, since: float, holder: Any = None, place: str | None = None) -> None:
         self.since = since
@@ -71,7 +74,7 @@ class Ledger(Generic[T]):
 
     def refuse_first(self, error: Exception) -> None:
         claim, _ = self.waiting.popitem(last=False)
-        claim.error = error
+        claim.error, claim.traceback = error, error.__traceback__
         claim.wake()
 
     # Connections

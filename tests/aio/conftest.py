@@ -7,6 +7,7 @@ from sqlalchemy import Column, Integer, MetaData, String, Table
 
 from asyncdb import aio as db
 from tests.support.twins import async_run
+from tests.support.ways import AsyncWay
 
 
 @pytest.fixture
@@ -33,6 +34,19 @@ async def make_engine():
     yield make
     for engine in made:
         await engine.dispose()
+
+
+@pytest.fixture(params=["engine", "direct"])
+async def make_way(request):
+    made = []
+
+    def make(url, **options):
+        made.append(AsyncWay(request.param, url, **options))
+        return made[-1]
+
+    yield make
+    for way in made:
+        await way.pool.close()
 
 
 @pytest.fixture

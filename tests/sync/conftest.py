@@ -8,6 +8,7 @@ from sqlalchemy import Column, Integer, MetaData, String, Table
 
 from asyncdb import sync as db
 from tests.support.twins import sync_run
+from tests.support.ways import SyncWay
 
 
 @pytest.fixture
@@ -34,6 +35,19 @@ def make_engine():
     yield make
     for engine in made:
         engine.dispose()
+
+
+@pytest.fixture(params=["engine", "direct"])
+def make_way(request):
+    made = []
+
+    def make(url, **options):
+        made.append(SyncWay(request.param, url, **options))
+        return made[-1]
+
+    yield make
+    for way in made:
+        way.pool.close()
 
 
 @pytest.fixture

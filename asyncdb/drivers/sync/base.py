@@ -87,6 +87,11 @@ class Driver(ABC):
         """Whether a borrower changed the session's transaction settings on the server."""
         return False
 
+    @property
+    def out_of_step(self) -> bool:
+        """Whether a call that a borrower made on the driver itself was left unfinished."""
+        return False
+
     def fileno(self) -> int | None:
         return None
 

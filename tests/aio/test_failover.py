@@ -1,0 +1,128 @@
+"""Failover and replicas, on PostgreSQL's own streaming replication."""
+
+import itertools
+import time
+
+import pytest
+from sqlalchemy import exc, make_url
+
+from asyncdb import aio as db
+from tests.support import with_driver
+from tests.support.servers import Cluster
+from tests.support.twins import AsyncTasks, async_until
+
+PORT = "select inet_server_port()"
+
+
+def on(url, pg_url):
+    return with_driver(url, make_url(pg_url).get_driver_name())
+
+
+@pytest.fixture(scope="module")
+def replicas():
+    with Cluster(standbys=2) as cluster:
+        yield cluster
+
+
+async def test_writers_ride_out_a_crash_and_a_promotion(pg_url, make_engine):
+    with Cluster(synchronous=True) as cluster:
+        cluster.primary.sql("create table log (id int primary key)")
+        engine = make_engine(on(cluster.url, pg_url) + "?target_session_attrs=primary")
+        pool = db.pool_of(engine)
+        ids = itertools.count()
+        acknowledged, failed, running = {}, [], [True]
+
+        async def writer(is_direct):
+            while running:
+                key = next(ids)
+                try:
+                    if is_direct:
+                        await pool.execute("insert into log values (:id)", {"id": key})
+                    else:
+                        async with engine.begin() as connection:
+                            await connection.exec_driver_sql(f"insert into log values ({key})")
+                    acknowledged[key] = time.monotonic()
+                except db.ConnectionLost as error:
+                    failed.append((key, error))
+
+        async with AsyncTasks() as tasks:
+            try:
+                for number in range(20):
+                    tasks.start(writer, number % 2)
+                await async_until(lambda: len(acknowledged) > 100)
+                cluster.crash()
+                crashed = time.monotonic()
+                await async_until(lambda: time.monotonic() > crashed + 2)
+                before = len(acknowledged)
+                standby = cluster.promote()
+                promoted = time.monotonic()
+                await async_until(lambda: len(acknowledged) > before + 100)
+            finally:
+                running.clear()
+
+        assert list(acknowledged.values())[before] - promoted < 2
+        # No more than there were connections for transactions to be in flight on.
+        assert len(failed) <= 15
+        stored = {key for (key,) in standby.sql("select id from log")}
+        unknown = {key for key, error in failed if isinstance(error, db.CommitOutcomeUnknown)}
+        assert set(acknowledged) <= stored <= set(acknowledged) | unknown
+        await pool.close()
+
+
+async def test_a_server_that_turns_read_only_is_let_go_with_all_its_connections(
+    pg_url, postgres, make_way, replicas
+):
+    primary = replicas.primary
+    hosts = f"{primary.host}:{primary.port},{postgres.host}:{postgres.port}"
+    url = f"postgresql://postgres@{hosts}/postgres?target_session_attrs=read-write"
+    way = make_way(on(url, pg_url), min_size=3)
+    await way.pool.open()
+    write = "select lo_unlink(lo_create(0))"
+    primary.sql("alter system set default_transaction_read_only = on", "select pg_reload_conf()")
+    try:
+        await async_until(lambda: primary.sql("show transaction_read_only") == [("on",)])
+        with pytest.raises(exc.DBAPIError, match="read-only transaction"):
+            await way.run("create temp table t ()")
+        assert {await way.run(PORT) for _ in range(6)} == {postgres.port}
+        assert await way.run(write) == 1
+        assert way.pool.stats().closed == {"read-only": 3}
+    finally:
+        primary.sql("alter system reset default_transaction_read_only", "select pg_reload_conf()")
+        await async_until(lambda: primary.sql("show transaction_read_only") == [("off",)])
+
+
+async def test_a_connection_that_is_read_only_on_request_is_kept(pg_url, make_pool, replicas):
+    pool = make_pool(on(replicas.url, pg_url) + "?target_session_attrs=standby")
+    with pytest.raises(exc.DBAPIError, match="read-only transaction"):
+        await pool.execute("create table t ()")
+    other = make_pool(pg_url)
+    with pytest.raises(exc.DBAPIError, match="read-only transaction"):
+        async with other.transaction(read_only=True) as connection:
+            await connection.execute("create table t ()")
+    for each in (pool, other):
+        assert await each.fetch_value("select 1") == 1
+        assert each.stats().closed == {}
+
+
+async def ports_of_new_connections(pool, count):
+    """`pool` has a lifetime of zero, so that each statement connects afresh."""
+    return [await pool.fetch_value(PORT) for _ in range(count)]
+
+
+async def test_a_read_pool_spreads_over_the_replicas(pg_url, make_pool, replicas):
+    options = "?target_session_attrs=prefer-standby&load_balance_hosts=random"
+    pool = make_pool(on(replicas.url, pg_url) + options, max_lifetime=0)
+    ports = await ports_of_new_connections(pool, 24)
+    assert set(ports) == {standby.port for standby in replicas.standbys}
+
+
+async def test_a_host_that_is_down_is_tried_once_and_then_skipped(
+    pg_url, make_pool, replicas, proxy_to
+):
+    proxy = proxy_to(replicas.standbys[0].url)
+    proxy.stall()
+    hosts = f"127.0.0.1:{proxy.port},127.0.0.1:{replicas.primary.port}"
+    url = f"postgresql://postgres@{hosts}/postgres?target_session_attrs=prefer-standby"
+    pool = make_pool(on(url, pg_url), max_lifetime=0)
+    assert set(await ports_of_new_connections(pool, 4)) == {replicas.primary.port}
+    assert proxy.connections == 1

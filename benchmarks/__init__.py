@@ -1,0 +1,1 @@
+"""Compare the ways from Python to a database: python -m benchmarks --help"""

@@ -1,0 +1,83 @@
+"""SQLAlchemy engines, stock and asyncdb's. They differ only in how they are made."""
+
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+from typing import Any
+
+from sqlalchemy.ext.asyncio import AsyncEngine, async_sessionmaker, create_async_engine
+from sqlalchemy.orm import registry
+
+import asyncdb
+from benchmarks.contenders.base import (
+    PATIENCE,
+    Contender,
+    CoreStatements,
+    Values,
+    as_mapping,
+    libpq_string,
+)
+from benchmarks.data import BATCH, Item
+
+
+class Engine(Contender):
+    async def open(self, stack: AsyncExitStack) -> None:
+        self.engine = self._engine()
+        stack.push_async_callback(self.engine.dispose)
+        self.sql = CoreStatements(self.tables)
+        self.batched = self.sql.many.execution_options(yield_per=BATCH)
+        self.sessions = async_sessionmaker(self.engine, expire_on_commit=False)
+        self.model: Any = type("Item", (), {})
+        registry().map_imperatively(self.model, self.tables.items)
+
+    def _engine(self) -> AsyncEngine:
+        options: dict[str, Any] = {"pool_size": self.case.connections, "max_overflow": 0}
+        options["pool_timeout"] = PATIENCE
+        if self.case.driver == "oracledb" and "stream" in self.case.work:
+            options["arraysize"] = BATCH  # As the others have it. yield_per does not set it.
+        if self.name.startswith("engine"):
+            lazy = self.name == "engine-lazy"
+            return asyncdb.create_async_engine(self.url, lazy_begin=lazy, **options)
+        options["pool_pre_ping"] = self.name == "stock-ping"
+        if self.case.driver == "asyncpg":
+            # asyncpg reads sslmode and its kin from a string, but not as keyword arguments.
+            options["connect_args"] = {"dsn": libpq_string(self.url)}
+            return create_async_engine("postgresql+asyncpg://", **options)
+        return create_async_engine(self.url, **options)
+
+    async def read(self, key: int) -> Values:
+        async with self.engine.connect() as connection:
+            return (await connection.execute(self.sql.one, {"item": key})).one()
+
+    async def get(self, key: int) -> Values:
+        async with self.sessions() as session:
+            found: Any = await session.get(self.model, key)
+            return found.id, found.name, found.quantity, found.added
+
+    async def write(self, row: Item) -> None:
+        async with self.engine.begin() as connection:
+            await connection.execute(self.sql.count, {"item": row[0]})
+            await connection.execute(self.sql.insert, as_mapping(row))
+
+    async def fetch(self, last: int) -> Sequence[Values]:
+        async with self.engine.connect() as connection:
+            return (await connection.execute(self.sql.many, {"item": last})).all()
+
+    async def stream(self, last: int) -> int:
+        total = 0
+        async with (
+            self.engine.connect() as connection,
+            connection.stream(self.batched, {"item": last}) as rows,
+        ):
+            async for row in rows:
+                total += row[0]
+        return total
+
+    def loadable(self, rows: list[Item]) -> Any:
+        return [as_mapping(row) for row in rows]
+
+    async def load(self, rows: Any) -> None:
+        async with self.engine.begin() as connection:
+            await connection.execute(self.sql.insert, rows)
+
+    def app_state(self) -> dict[str, Any]:
+        return {"sessions": self.sessions}

@@ -1,0 +1,66 @@
+"""A contender's process. It lasts for one case, and does what the runner asks."""
+
+import asyncio
+import gc
+from contextlib import AsyncExitStack
+from ctypes import c_longlong
+from multiprocessing.connection import Connection
+
+from sqlalchemy import URL
+
+from benchmarks import web
+from benchmarks.contenders import class_of
+from benchmarks.contenders.base import Contender
+from benchmarks.data import BATCH, Tables
+from benchmarks.meters import Meters
+from benchmarks.plan import Case
+from benchmarks.traffic import Demand, drive
+from benchmarks.works import check_every_value, request_for
+
+
+def main(
+    pipe: Connection, name: str, case: Case, url: URL, prefix: str, round_trips: c_longlong | None
+) -> None:
+    # The collector stays on, but need not walk the libraries that only other contenders use.
+    gc.freeze()
+    # Until it has freed a large block, glibc maps new memory for each of asyncio's socket reads.
+    # A service is long past that point, and no contender should get there before another.
+    bytearray(2**20)
+    contender = class_of(name, case.driver)(name, case, url, Tables(prefix))
+    asyncio.run(_obey(pipe, contender, round_trips))
+
+
+async def _obey(pipe: Connection, contender: Contender, round_trips: c_longlong | None) -> None:
+    async with AsyncExitStack() as stack:
+        await contender.open(stack)
+        await _wake(contender, 8)
+        request = request_for(contender)
+        port = None
+        if contender.case.work == "http":
+            port = await stack.enter_async_context(web.serving(contender))
+        meters = Meters(round_trips)
+        await check_every_value(contender)
+        pipe.send(port)
+
+        while demand := await asyncio.to_thread(pipe.recv):
+            gc.collect()
+            await _wake(contender, 2)
+            await meters.start()
+            if port is None:
+                timing = await drive(request, demand)
+            else:  # The runner sends the requests, and says when it has done.
+                pipe.send("ready")
+                timing = await asyncio.to_thread(pipe.recv)
+            pipe.send((timing, await meters.stop()))
+
+
+async def _wake(contender: Contender, times: int) -> None:
+    """Use every connection, so that no turn pays for having been idle during the others'."""
+
+    async def request(task: int, number: int) -> None:
+        await contender.read(1)
+        # A stream that is long enough to time is too long to warm up on.
+        if "stream" in contender.case.work:
+            await contender.stream(min(BATCH, contender.case.rows))
+
+    await drive(request, Demand(contender.in_use, 0, times * contender.in_use))

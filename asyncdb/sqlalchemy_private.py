@@ -22,6 +22,7 @@ greenlet_spawn = concurrency.greenlet_spawn
 await_only = concurrency.await_only if IS_2_0 else concurrency.await_
 in_greenlet = concurrency.in_greenlet
 LRUCache = util.LRUCache
+as_bool = util.asbool
 
 Processor = Callable[[Any], Any]
 
@@ -51,6 +52,9 @@ class PoolBase(pool.QueuePool):
 
     A QueuePool only so that monitoring code recognises it; none of its queue is set up.
     """
+
+    # So that logging set up for "sqlalchemy.pool" goes on applying.
+    _sqla_logger_namespace = "sqlalchemy.pool.impl.QueuePool"
 
     def __init__(self, creator: Any, is_async: bool, **kw: Any) -> None:
         pool.Pool.__init__(self, creator, **kw)

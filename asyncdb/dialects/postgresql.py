@@ -1,17 +1,20 @@
 """The PostgreSQL dialects."""
 
+import logging
 from typing import Any
 
 from sqlalchemy import URL
 from sqlalchemy.dialects.postgresql import asyncpg, psycopg
 
 from asyncdb import sqlalchemy_private
+from asyncdb.dialects import blocking_psycopg
 from asyncdb.dialects.aio import driver_cursors as async_cursors
 from asyncdb.dialects.aio import postgresql as async_side
-from asyncdb.dialects.sync import driver_cursors as sync_cursors
 from asyncdb.dialects.sync import postgresql as sync_side
 from asyncdb.sql.long_lists import ArrayLists
 from asyncdb.sql.purity import NotingText
+
+_notices = logging.getLogger("sqlalchemy.dialects.postgresql")
 
 # SQLAlchemy reads supports_statement_cache and import_dbapi from each class's own body.
 
@@ -36,6 +39,16 @@ class AsyncpgDialect(async_side.PostgresBridge, asyncpg.PGDialect_asyncpg):
         from asyncdb.drivers.asyncpg import AsyncpgDriver
 
         return AsyncpgDriver
+
+    async def open_driver(self, arguments: Any) -> Any:
+        driver = await super().open_driver(arguments)
+        driver.native.add_log_listener(_log_notice)
+        return driver
+
+
+def _log_notice(connection: Any, notice: Any) -> None:
+    """As SQLAlchemy's psycopg dialects do, so that the driver makes no difference."""
+    _notices.info("%s: %s", notice.severity, notice.message)
 
 
 def _with_psycopg_options(dialect: Any, arguments: dict[str, Any]) -> Any:
@@ -66,7 +79,8 @@ class AsyncPsycopgDialect(async_side.PostgresBridge, psycopg.PGDialectAsync_psyc
 class PsycopgDialect(sync_side.PostgresBridge, psycopg.PGDialect_psycopg):
     supports_statement_cache = True
     statement_compiler = PsycopgCompiler
-    cursor_class = sync_cursors.PsycopgCursor
+    execution_ctx_cls = blocking_psycopg.ExecutionContext
+    cursor_class = blocking_psycopg.WholeCursor
 
     @classmethod
     def import_dbapi(cls) -> Any:

@@ -74,9 +74,8 @@ class AsyncpgDriver(PostgresDriver):
         return not self.closed and (self._begin_unsynced or self.native.is_in_transaction())
 
     @property
-    def needs_reset(self) -> bool:
-        # A borrower's own use of asyncpg was cancelled: nothing may be sent ahead of its end.
-        return self._traits_changed or self._wire.is_cancelling()
+    def out_of_step(self) -> bool:
+        return self._wire.is_cancelling()
 
     def fileno(self) -> int | None:
         fd = -1 if self.closed or self._socket is None else self._socket.fileno()
@@ -142,6 +141,7 @@ class AsyncpgDriver(PostgresDriver):
     async def _perform(
         self, sql: str, traits: Traits | None, run: Callable[..., Any], *args: Any
     ) -> tuple[_Prepared, Any]:
+        had_begun = self.begun
         begin, prepared = self._start(sql, traits)
         try:
             if begin is not None:
@@ -161,6 +161,11 @@ class AsyncpgDriver(PostgresDriver):
                 outcome = await run(prepared.statement, *args)
         except Exception as error:
             await self._sync_after(error)
+            if not (had_begun or self.in_transaction or self.closed or self.left_running(error)):
+                # BEGIN failed, or asyncpg, not knowing of it, rolled a bad batch back. Either way
+                # the next statement must begin again, or it would commit by itself.
+                self.begun = False
+                self._wire.mark_transaction(False)
             raise
         self._unsynced = self._begin_unsynced = False
         return prepared, outcome

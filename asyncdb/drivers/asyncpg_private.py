@@ -4,15 +4,18 @@ tests/test_private_names.py fails clearly when an upgrade changes one of them.
 """
 
 import asyncio
+import re
 import secrets
 import struct
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import nullcontext
 from functools import cache
 from typing import Any
 
 import asyncpg
 
 from asyncdb.drivers.values import Target
+from asyncdb.sql.text import QUOTED
 
 _CONNECTION_NAMES = (
     "_protocol _transport _get_statement _addr _params _top_xact _stmt_cache _stmt_cache_enabled"
@@ -24,6 +27,7 @@ _PROTOCOL_NAMES = (
 # The wire tricks rest on how asyncpg's compiled state machine treats replies that it did not
 # ask for, which no attribute shows. A later release is used through its public API until tested.
 _TESTED_BELOW = (0, 33)
+_PLACEHOLDERS = re.compile(rf"{QUOTED.pattern} | (?<![\w$])\$(?P<n>\d+)", re.VERBOSE | re.DOTALL)
 
 
 class Connection(asyncpg.Connection):
@@ -47,6 +51,12 @@ def _unsynced(sql: str) -> bytes:
         + _message(b"B", bytes(8))
         + _message(b"E", bytes(5))
     )
+
+
+def _type_name(kind: Any) -> str:
+    name = kind.name.removesuffix("[]")
+    quoted = ".".join('"' + part.replace('"', '""') + '"' for part in (kind.schema, name))
+    return f"{quoted}{kind.name[len(name) :]}"
 
 
 def rowcount(status: str | None) -> int:
@@ -92,7 +102,9 @@ class PublicWire:
 
     async def run_many(self, statement: Any, rows: Iterable[Any]) -> int:
         total = 0
-        async with self.native.transaction():
+        # Inside a transaction asyncpg would set a savepoint, and so hide a failure from it.
+        alone = not self.native.is_in_transaction()
+        async with self.native.transaction() if alone else nullcontext():
             for args in rows:
                 await statement.fetch(*args)
                 total += max(0, rowcount(statement.get_statusmsg()))
@@ -113,10 +125,30 @@ class PublicWire:
     async def copy_out(self, sql: str, args: Any, sink: Callable[[bytes], Awaitable[None]]) -> str:
         # The statement arrives whole, but asyncpg's API wants its parts.
         query, _, options = sql.removeprefix("COPY (").rpartition(") TO STDOUT ")
+        if args:
+            query = await self._with_values(query, args)
         status: str = await self.native.copy_from_query(
-            query, *args, output=sink, format="csv", header="HEADER" in options
+            query, output=sink, format="csv", header="HEADER" in options
         )
         return status
+
+    async def _with_values(self, query: str, args: Any) -> str:
+        """COPY takes no parameters. asyncpg would paste them in, even inside quotes.
+
+        Here the server turns each bound value into hex digits, which can close no quote.
+        """
+        kinds = (await self.native.prepare(query, name="")).get_parameters()
+        types = [_type_name(kind) for kind in kinds]
+        columns = ", ".join(
+            f"encode(convert_to(${number}::{name}::text, 'UTF8'), 'hex')"
+            for number, name in enumerate(types, 1)
+        )
+        digits = await (await self.native.prepare(f"SELECT {columns}", name="")).fetchrow(*args)
+        texts = (
+            "NULL" if d is None else f"convert_from(decode('{d}', 'hex'), 'UTF8')" for d in digits
+        )
+        values = [f"({text}::{name})" for text, name in zip(texts, types, strict=True)]
+        return _PLACEHOLDERS.sub(lambda m: values[int(m["n"]) - 1] if m["n"] else m[0], query)
 
     async def cancel(self) -> None:
         """asyncpg sends one request by itself when its operation is cancelled."""

@@ -12,7 +12,15 @@ from psycopg.errors import error_from_result
 
 from asyncdb.drivers.values import Traits
 
-__all__ = ["bind", "error_from_result", "format_row_text", "merge", "set_autocommit", "set_traits"]
+__all__ = [
+    "bind",
+    "close",
+    "error_from_result",
+    "format_row_text",
+    "merge",
+    "set_autocommit",
+    "set_traits",
+]
 
 
 def bind(transformer: Any, sql: Any, parameters: Any) -> Any:
@@ -27,6 +35,16 @@ def merge(transformer: Any, sql: str, parameters: Any) -> bytes:
     query = PostgresClientQuery(transformer)
     query.convert(sql, parameters)
     return query.query
+
+
+def close(native: Any) -> Any:
+    """`native.close()`, except that a broken connection too goes back to psycopg's pool.
+
+    That pool would otherwise count it as lent for ever.
+    """
+    pool = getattr(native, "_pool", None)
+    returns = native.closed and getattr(pool, "close_returns", False)
+    return pool.putconn(native) if pool and returns else native.close()
 
 
 # psycopg's own setters await, and refuse while a rollback is still on its way.

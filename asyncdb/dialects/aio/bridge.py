@@ -18,13 +18,21 @@ from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.url import describe
 from asyncdb.sql.purity import is_plain_read
 from asyncdb.sql.statements import Statements
-from asyncdb.sqlalchemy_private import wrap_creator
+from asyncdb.sqlalchemy_private import as_bool, wrap_creator
 
 
 class Bridge(DefaultDialect):
     """Goes before SQLAlchemy's dialect among a class's bases. SQL and types stay that one's."""
 
     has_terminate = True
+    # How `engine_from_config` reads each option's text.
+    engine_config_types: Mapping[str, Any] = {
+        **DefaultDialect.engine_config_types,
+        **dict.fromkeys(("lazy_begin", "pool_use_lifo"), as_bool),
+        **dict.fromkeys(("pool_min_size", "pool_max_waiting"), int),
+        **dict.fromkeys(("pool_timeout", "pool_max_lifetime", "pool_max_idle"), float),
+        "pool_hold_warning": float,
+    }
     cursor_class: ClassVar[type[AdaptedCursor]] = AdaptedCursor
 
     statements: Statements
@@ -161,18 +169,17 @@ class Bridge(DefaultDialect):
         driver = cursor.connection.link.driver
         return (
             not (context is None or driver.begun or cursor.server_side)
-            and (driver.traits.isolation or self.default_isolation_level) == "READ COMMITTED"
+            and (driver.traits.isolation or self.shared.default_isolation) == "READ COMMITTED"
             and not (driver.traits.read_only and driver.needs_cursor)  # a snapshot, on Oracle
             and not context.execution_options.get("stream_results")
             and is_plain_read(context.compiled, statement)
         )
 
     def do_rollback_to_savepoint(self, connection: Any, name: str) -> None:
-        # An interrupted transaction has lost its savepoints, and stays unusable.
         link = connection.connection.link
         if runtime.being_cancelled():
-            link.doom()
-        if not link.doomed:
+            link.roll_back_to(self.identifier_preparer.quote(name))
+        elif not link.doomed:  # an interrupted transaction has lost its savepoints
             super().do_rollback_to_savepoint(connection, name)  # type: ignore[no-untyped-call]
 
 

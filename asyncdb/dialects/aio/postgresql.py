@@ -41,8 +41,20 @@ class PostgresBridge(Bridge):
             await driver.probe(self._pooler)
         except BaseException:
             driver.terminate()
+            await driver.close()  # which tells the pool that it may have come from
             raise
         return driver
+
+    def get_isolation_level_values(self, dbapi_conn: Any) -> Any:
+        return ("AUTOCOMMIT", *PostgresDriver.isolation_levels)
+
+    def get_isolation_level(self, dbapi_connection: Any) -> Any:
+        # SQLAlchemy's query begins a transaction, which the next settings would come too late for.
+        idle = not dbapi_connection.link.has_transaction
+        level = super().get_isolation_level(dbapi_connection)
+        if idle:
+            dbapi_connection.rollback()
+        return level
 
     def set_readonly(self, connection: Any, value: bool) -> None:
         connection.read_only = self._trait(value)

@@ -85,15 +85,17 @@ class SyncAdaptedConnection(AdaptedBase):
     # The DB-API
 
     def cursor(self, *args: Any, server_side: bool = False, **kw: Any) -> Any:
+        if not (runtime.IS_ASYNC or server_side):
+            native = self.link.driver.native
+            if self._cursor_class.leaves_to_driver(native, bool(args or kw)):
+                return native.cursor(*args, **kw)
         if not (args or kw):
             return self._cursor_class(self, server_side)
         if self.link.driver.needs_cursor:
             options = {**dict(zip(("scrollable",), args, strict=False)), **kw}
             return self._cursor_class(self, server_side, **options)
-        if runtime.IS_ASYNC or not kw:
-            # psycopg's way to ask for a server-side cursor is to name it.
-            return self._cursor_class(self, bool(kw.get("name") or any(args)))
-        return self.link.driver.native.cursor(*args, **kw)
+        # psycopg's way to ask for a server-side cursor is to name it.
+        return self._cursor_class(self, bool(kw.get("name") or any(args)))
 
     def ss_cursor(self) -> Any:
         return self._cursor_class(self, True)
@@ -144,6 +146,8 @@ class SyncAdaptedConnection(AdaptedBase):
     @isolation_level.setter
     def isolation_level(self, level: Any) -> None:
         driver = self.link.driver
+        if isinstance(level, int):
+            level = self.dbapi.IsolationLevel(level)  # psycopg 3's numbers, or its ValueError
         name = level and str(getattr(level, "name", level)).upper().replace("_", " ")
         if isinstance(level, str):
             driver.autocommit = name == "AUTOCOMMIT"

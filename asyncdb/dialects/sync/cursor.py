@@ -36,6 +36,11 @@ class AdaptedCursor(CursorBase):
         self._following: Sequence[Result] = ()
         self._source: ServerCursor | None = None
 
+    @staticmethod
+    def leaves_to_driver(native: Any, has_options: bool) -> bool:
+        """Whether `cursor()` on a blocking connection must give the driver's own cursor."""
+        return False
+
     def __enter__(self) -> Self:
         return self
 

@@ -2,6 +2,7 @@
 """asyncdb's pool as a SQLAlchemy pool."""
 
 import logging
+import threading
 from collections import deque
 from typing import Any
 
@@ -47,6 +48,8 @@ class SyncEnginePool(PoolBase):
         self._engine_dialect = kw["dialect"]
         # Records outlive their connections, so that `record_info` does.
         self._spares: deque[Any] = deque(maxlen=pool_size or None)
+        self._first = threading.Lock()
+        self._has_connected = False
         if recycle is not None:
             pool_max_lifetime = None if recycle == -1 else seconds("pool_recycle", recycle)
         unlimited = pool_size == 0 or max_overflow == -1
@@ -73,8 +76,7 @@ class SyncEnginePool(PoolBase):
     # For the Supply
 
     def open(self) -> Link:
-        spare = self._spares.pop() if self._spares else None
-        record = runtime.run_blocking(self.new_record, spare)
+        record = self._connect()
         link: Link = record.dbapi_connection.link
         try:
             self._set_up(link)
@@ -82,6 +84,20 @@ class SyncEnginePool(PoolBase):
             self.terminate(link)
             raise
         return link
+
+    def _connect(self) -> Any:
+        # SQLAlchemy guards a pool's first connection with a lock that serves one event loop only.
+        alone = False
+        while not (self._has_connected or (alone := self._first.acquire(blocking=False))):
+            runtime.sleep(0.005)
+        try:
+            spare = self._spares.pop() if self._spares else None
+            record = runtime.run_blocking(self.new_record, spare)
+            self._has_connected = True
+        finally:
+            if alone:
+                self._first.release()
+        return record
 
     def _set_up(self, link: Link) -> None:
         # What `connect` listeners did is meant to last.

@@ -24,6 +24,7 @@ from asyncdb.settings.postgres import Host, Plan
 
 _TUPLES = int(pq.ExecStatus.TUPLES_OK)
 _BAD = int(pq.ConnStatus.BAD)
+_ACTIVE = int(pq.TransactionStatus.ACTIVE)
 _IDLE = int(pq.TransactionStatus.IDLE)
 # libpq 17 can close a statement or portal at the protocol level, which never fails.
 _CAN_CLOSE = psycopg.capabilities.has_send_close_prepared()
@@ -67,6 +68,8 @@ class PsycopgDriver(PostgresDriver):
         # psycopg numbers its statements per client, so behind a pooler they would collide.
         native.prepare_threshold = None
         self._row: int | None = None
+        # After `close` the connection may be alive in psycopg's pool, and someone else's.
+        self._let_go = False
 
     @classmethod
     async def connect(cls, plan: Plan, host: Host, shared: Shared, timeout: float | None) -> Self:
@@ -97,11 +100,15 @@ class PsycopgDriver(PostgresDriver):
 
     @property
     def closed(self) -> bool:
-        return self.inherited or self._pgconn.status == _BAD
+        return self.inherited or self._let_go or self._pgconn.status == _BAD
 
     @property
     def in_transaction(self) -> bool:
         return self._pgconn.transaction_status != _IDLE and not self.closed
+
+    @property
+    def out_of_step(self) -> bool:
+        return self._pgconn.transaction_status == _ACTIVE
 
     def fileno(self) -> int | None:
         return None if self.closed else self._wire.fd
@@ -334,7 +341,7 @@ class PsycopgDriver(PostgresDriver):
 
     async def until_idle(self) -> None:
         await self.shield.wait()
-        if self._wire.busy:
+        if self._wire.busy or self.out_of_step:
             try:
                 await self._wire.results()
             except psycopg.Error:
@@ -345,11 +352,13 @@ class PsycopgDriver(PostgresDriver):
         await self.native.cancel_safe(timeout=2)
 
     async def close(self) -> None:
-        if not self.inherited:
-            await self.native.close()
+        if not (self.inherited or self._let_go):
+            self._let_go = True
+            await psycopg_private.close(self.native)
 
     def terminate(self) -> None:
-        self._pgconn.finish()
+        if not self._let_go:
+            self._pgconn.finish()
 
     def sever(self) -> None:
         if not self.closed:

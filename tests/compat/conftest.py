@@ -1,0 +1,40 @@
+import pytest
+from sqlalchemy import make_url
+
+import asyncdb
+from tests.aio.engine_kit import unique
+from tests.support import with_driver
+
+
+@pytest.fixture
+async def make_engine():
+    made = []
+
+    def make(url, **options):
+        made.append(asyncdb.create_async_engine(url, **options))
+        return made[-1]
+
+    yield make
+    for engine in made:
+        await engine.dispose()
+
+
+@pytest.fixture
+def empty_url(postgres):
+    """A database of the test's own."""
+    name = unique("compat")
+    postgres.sql(f"create database {name}")
+    yield str(make_url(postgres.url).set(database=name))
+    postgres.sql(f"drop database {name} with (force)")
+
+
+@pytest.fixture(params=["asyncpg", "psycopg"])
+def empty_pg_url(request, empty_url):
+    return with_driver(empty_url, request.param)
+
+
+@pytest.fixture
+def blocking_engine(empty_url):
+    engine = asyncdb.create_engine(empty_url)
+    yield engine
+    engine.dispose()

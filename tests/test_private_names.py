@@ -1,0 +1,211 @@
+"""The private names of SQLAlchemy, asyncpg and psycopg that asyncdb leans on are still there.
+
+A failure here after an upgrade names what changed, and the module that must follow it.
+"""
+
+import ast
+import inspect
+from pathlib import Path
+
+import asyncpg
+import psycopg
+import psycopg_pool
+import pytest
+import sqlalchemy as sa
+from psycopg.adapt import Transformer
+from sqlalchemy.dialects import oracle
+from sqlalchemy.dialects.postgresql import asyncpg as asyncpg_dialect
+from sqlalchemy.dialects.postgresql import psycopg as psycopg_dialect
+from sqlalchemy.engine.cursor import FullyBufferedCursorFetchStrategy
+from sqlalchemy.engine.default import DefaultExecutionContext
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+import asyncdb
+from asyncdb import sqlalchemy_private
+from asyncdb.drivers import asyncpg_private, psycopg_private
+from asyncdb.drivers.values import Traits
+from tests.support import with_driver
+
+PACKAGE = Path(asyncdb.__file__).parent
+
+
+def is_private(name):
+    return name.startswith("_") and not name.startswith("__") and name != "_"
+
+
+def private_names(path):
+    """Each private name that a file reads, sets, overrides or has in a string, but its own."""
+    found, own, own_classes = set(), set(), set()
+    for node in ast.walk(ast.parse(Path(path).read_text())):
+        if isinstance(node, ast.Attribute):
+            found.add(node.attr)
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            found.update(word for word in node.value.split() if word.isidentifier())
+        elif isinstance(node, ast.ClassDef):
+            methods = {getattr(item, "name", "") for item in node.body}
+            if set(map(ast.unparse, node.bases)) <= own_classes:
+                own_classes.add(node.name)
+                own |= methods
+            found |= methods
+    return set(filter(is_private, found - own))
+
+
+def check(module, uses, others):
+    """`uses` pairs an object with names, as `name` or `name(leading,parameters)`.
+
+    `others` are the module's remaining private names: its own, and those checked another way.
+    """
+    changes, listed = [], set(others.split())
+    for owner, names in uses:
+        label = getattr(owner, "__name__", type(owner).__name__)
+        for use in names.split():
+            name, _, wanted = use.removesuffix(")").partition("(")
+            listed.add(name)
+            if not hasattr(owner, name):
+                changes.append(f"{label}.{name} is gone")
+            elif wanted:
+                taken = list(inspect.signature(getattr(owner, name)).parameters)
+                if not ",".join([*taken, ""]).removeprefix("self,").startswith(f"{wanted},"):
+                    changes.append(f"{label}.{name} takes {taken}, not ({wanted})")
+    assert not changes, f"{module.__name__} must follow an upgrade: {'; '.join(changes)}"
+    unlisted = private_names(module.__file__) - listed
+    assert not unlisted, f"{module.__name__} uses {sorted(unlisted)}: list them in this test"
+
+
+def takes(function, *names):
+    return set(names) <= set(inspect.signature(function).parameters)
+
+
+def test_sqlalchemys_names(postgres_url):
+    engine = sa.create_engine(with_driver(postgres_url, "psycopg"))
+    table = sa.table("t", sa.column("n", sa.Integer))
+    query, change = sa.select(sa.literal(1)), sa.insert(table).returning(table.c.n)
+    with engine.connect() as connection:
+        result = connection.execute(query)
+        record, compiled = connection.connection._connection_record, result.context.compiled
+    engine.dispose()
+    start = "dialect,connection,dbapi_connection,execution_options"
+    uses = [
+        (sa.engine.AdaptedConnection, "_connection"),
+        (asyncpg_dialect.AsyncAdapt_asyncpg_cursor, "_invalidate_schema_cache_asof"),
+        (asyncpg_dialect.AsyncAdapt_asyncpg_cursor, "_async_soft_close"),
+        (asyncpg_dialect.dialect.import_dbapi(), "_asyncpg_error_translate"),
+        (psycopg_dialect.dialect, "_psycopg_adapters_map"),
+        (engine.pool, "_creator _invoke_creator _create_connection _do_get _dialect _is_asyncio"),
+        (engine.pool, "_do_return_conn(record) _invalidate(connection,exception,_checkin)"),
+        (engine.pool, "_orig_logging_name _reset_on_return"),
+        (record, "_soft_invalidate_time starttime get_connection in_use"),
+        (query, "_generate_cache_key _raw_columns _compiler(dialect) _annotations"),
+        (query._generate_cache_key(), "key bindparams"),
+        (change, "_returning"),
+        (sa.lambda_stmt(lambda: query), "_resolved"),
+        (compiled, "_bind_processors insert_prefetch update_prefetch post_compile_params"),
+        (compiled, "literal_execute_params schema_translate_map cache_key"),
+        (compiled, "_process_parameters_for_postcompile(parameters,_populate_self)"),
+        (compiled, "construct_params(params,extracted_parameters,escape_names)"),
+        (change.compile(dialect=oracle.dialect()), "_oracle_returning"),
+        (DefaultExecutionContext, f"_init_ddl({start},compiled_ddl) _prepare_set_input_sizes"),
+        (
+            DefaultExecutionContext,
+            f"_init_compiled({start},compiled,parameters,invoked_statement,extracted_parameters)",
+        ),
+        (FullyBufferedCursorFetchStrategy, "_rowbuffer alternate_cursor_description"),
+        (sa.Integer(), "_cached_bind_processor(dialect) _unwrapped_dialect_impl(dialect)"),
+        (sa.Integer(), "_has_bind_expression"),
+        (result._metadata, "_effective_processors _key_to_index _adapt_to_context(context)"),
+    ]
+    check(sqlalchemy_private, uses, "_indexes _metadata _processors _dispatch")
+
+    assert takes(sa.Pool.__init__, "_dispatch")
+    assert "_generate_cache_key" in vars(query), "a statement no longer remembers its cache key"
+    assert "_sqla_logger_namespace" in inspect.getsource(sa.log)
+    assert "_ensure_sync_result" in inspect.getsource(AsyncConnection.execute)
+    if not sqlalchemy_private.IS_2_0:
+        assert takes(compiled.construct_params, "_collected_params")
+        assert takes(DefaultExecutionContext._init_compiled, "param_dict")
+    row = sqlalchemy_private.RowMaker(result._metadata).one((7,))
+    assert row._asdict() == {"anon_1": 7}, "Row is made differently"
+
+
+async def test_asyncpgs_names(postgres_url):
+    native = await asyncpg.connect(postgres_url)
+    try:
+        wire = asyncpg_private.wire_for(native)
+        uses = [
+            (native, "_protocol _transport _addr _params _top_xact _stmt_cache_enabled"),
+            (native, "_stmt_cache _get_statement(query,timeout) _get_unique_id(prefix)"),
+            (native._stmt_cache, "set_max_size"),
+            (native._protocol, "_is_cancelling _wait_for_cancellation backend_pid backend_secret"),
+            (native._protocol, "bind_execute(state,args,portal_name,limit,return_extra,timeout)"),
+            (native._protocol, "bind_execute_many(state,args,portal_name,timeout,return_rows)"),
+            (native._protocol, "bind(state,args,portal_name,timeout)"),
+            (native._protocol, "execute(state,portal_name,limit,return_extra,timeout)"),
+            (native._protocol, "copy_in(copy_stmt,reader,data,records,record_stmt,timeout)"),
+            (native._protocol, "copy_out(copy_stmt,sink,timeout)"),
+            (await native._get_statement("select 1", None), "_get_attributes"),
+            (asyncpg.connect_utils, "_cancel(loop,addr,params,backend_pid,backend_secret)"),
+            (asyncpg.pool.PoolConnectionProxy, "_con"),
+        ]
+        check(asyncpg_private, uses, "_rest")
+        assert takes(native._get_statement, "named", "use_cache")
+        assert type(wire) is asyncpg_private.FastWire, (
+            f"asyncpg {asyncpg.__version__} is used the slow way. Raise _TESTED_BELOW in"
+            " asyncdb.drivers.asyncpg_private, and keep that if all the tests pass"
+        )
+    finally:
+        await native.close()
+
+
+def test_psycopgs_names(postgres_url):
+    pool = psycopg_pool.ConnectionPool(postgres_url, min_size=1, open=False, close_returns=True)
+    with pool, pool.connection() as native:
+        uses = [(native, "_autocommit _isolation_level _read_only _deferrable _begin_statement")]
+        check(psycopg_private, [*uses, (native, "_pool"), (pool, "close_returns putconn")], "")
+
+        transformer = Transformer(native)
+        query = psycopg_private.bind(transformer, "select %(a)s", {"a": "x"})
+        assert (query.query, query.params) == (b"select $1", [b"x"])
+        assert (len(query.types), len(query.formats)) == (1, 1)
+        query.dump({"a": "y"})
+        assert query.params == [b"y"]
+        assert psycopg_private.merge(transformer, "select %s", ["'"]) == b"select ''''"
+        psycopg_private.format_row_text(["a\t", None], transformer, line := bytearray())
+        assert line == b"a\\t\t\\N\n"
+        error = psycopg_private.error_from_result(native.pgconn.exec_(b"select 1 / 0"), "utf-8")
+        assert isinstance(error, psycopg.errors.DivisionByZero)
+
+        native.execute("select").connection.rollback()
+        psycopg_private.set_traits(native, Traits("SERIALIZABLE", True, True))
+        for name, wanted in [
+            ("isolation", "serializable"),
+            ("read_only", "on"),
+            ("deferrable", "on"),
+        ]:
+            assert native.execute(f"show transaction_{name}").fetchone() == (wanted,)
+        psycopg_private.set_autocommit(native, True)
+        assert native.autocommit
+
+
+def test_no_other_module_uses_a_private_name_that_is_not_asyncdbs():
+    ours, used = {"_asdict", "_fields", "_make", "_replace", "_mapping"}, {}
+    for path in PACKAGE.rglob("*.py"):
+        if path.stem.endswith("_private"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+                ours.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                ours.add(node.id)
+            elif isinstance(node, ast.Attribute) and is_private(node.attr):
+                if isinstance(node.ctx, ast.Store):
+                    ours.add(node.attr)
+                used[node.attr] = path.name
+    assert {name: place for name, place in used.items() if name not in ours} == {}
+
+
+@pytest.mark.parametrize(
+    ("use", "words"), [("_renamed", "Pool._renamed is gone"), ("_invalidate(other)", "takes")]
+)
+def test_a_change_is_reported_by_name(use, words):
+    with pytest.raises(AssertionError, match=f"sqlalchemy_private must follow.*{words}"):
+        check(sqlalchemy_private, [(sa.Pool, use)], "")

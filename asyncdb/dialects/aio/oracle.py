@@ -30,6 +30,14 @@ class OracleBridge(Bridge):
         driver: Driver = await self.driver_class().connect(oracle.plan(arguments), self.shared)
         return driver
 
+    def initialize(self, connection: Any) -> None:
+        super().initialize(connection)
+        if (level := connection.connection.link.driver.traits.isolation) is not None:
+            # Without access to v$transaction SQLAlchemy only guesses, and a wrong guess fails
+            # when it resets a connection. Neither way does it learn what sessions start with.
+            self.default_isolation_level = level
+            self.shared.default_isolation = "READ COMMITTED"
+
     def get_isolation_level(self, dbapi_connection: Any) -> Any:
         # SQLAlchemy's query for it begins a transaction, which its caller knows nothing of.
         idle = not dbapi_connection.link.has_transaction
@@ -43,38 +51,25 @@ class OracleBridge(Bridge):
 
     def do_begin_twophase(self, connection: Any, xid: Any) -> None:
         link = connection.connection.link
-        native, traits = link.driver.native, link.driver.traits._replace(read_only=None)
-        begin = (lambda: native.tpc_begin(native.xid(*xid)), traits)
-        runtime.block_on(link.run(link.driver.call, begin, None, traits))
+        runtime.block_on(link.run(link.driver.begin_branch, (xid,), None, link.driver.traits))
 
     def do_prepare_twophase(self, connection: Any, xid: Any) -> None:
-        # False means that the branch only read, and is over already.
-        connection.info["oracledb_should_commit"] = self._tpc(connection, "tpc_prepare")
+        link = connection.connection.link
+        runtime.block_on(link.run(link.driver.prepare_branch, (), None, None, harmless=True))
 
     def do_commit_twophase(
         self, connection: Any, xid: Any, is_prepared: bool = True, recover: bool = False
     ) -> None:
         if not is_prepared:
             self.do_prepare_twophase(connection, xid)
-        if recover or connection.info["oracledb_should_commit"]:
-            self._tpc(connection, "tpc_commit", xid if recover else None, "COMMIT")
-        connection.connection.link.driver.begun = False
+        link, args = connection.connection.link, (True, xid if recover else None)
+        runtime.block_on(link.run(link.driver.end_branch, args, "COMMIT", None))
 
     def do_rollback_twophase(
         self, connection: Any, xid: Any, is_prepared: bool = True, recover: bool = False
     ) -> None:
-        link = connection.connection.link
-        if link.doomed:
-            link.rollback()
-            if not is_prepared:
-                return
-        self._tpc(connection, "tpc_rollback", xid if recover else None)
-        link.driver.begun = False
-
-    def _tpc(self, connection: Any, name: str, xid: Any = None, sql: str | None = None) -> Any:
-        link = connection.connection.link
-        native = link.driver.native
-        call = (lambda: getattr(native, name)(xid and native.xid(*xid)),)
-        return runtime.block_on(
-            link.run(link.driver.shield.run, call, sql, None, harmless=sql is None)
-        )
+        if not (is_prepared or recover):
+            connection.connection.rollback()
+            return
+        link, args = connection.connection.link, (False, xid if recover else None)
+        runtime.block_on(link.run(link.driver.end_branch, args, None, None, harmless=True))

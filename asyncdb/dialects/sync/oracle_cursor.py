@@ -10,33 +10,36 @@ from asyncdb.dialects.sync.cursor import AdaptedCursor
 from asyncdb.drivers.values import Result
 from asyncdb.runtime import on_threads as runtime
 
-# Oracle's cursor has these itself. They are settings, or the outcome of its last call.
 _NATIVE_SETTINGS = frozenset(
-    {"arraysize", "inputtypehandler", "outputtypehandler", "prefetchrows", "rowfactory"}
-    | {"scrollable"}
+    {"arraysize", "inputtypehandler", "outputtypehandler", "prefetchrows", "scrollable"}
 )
 
 
 class OracleCursor(AdaptedCursor):
     """python-oracledb's whole cursor, with no awaiting."""
 
-    def __init__(self, connection: Any, server_side: bool = False, **options: Any) -> None:
+    # Whether the rows have been fetched already. SQLAlchemy's asyncio results need that.
+    _buffered = False
+    # A row factory is set after its statement, by when the rows may be here, so we apply it.
+    _factory: Callable[..., Any] | None = None
+    _factory_is_for: str | None = None
+
+    def __init__(
+        self, connection: Any, server_side: bool = False, native: Any = None, **options: Any
+    ) -> None:
         super().__init__(connection, server_side)
-        self.native = self._link.driver.native.cursor(**options)
-        # Whether the rows have been fetched already. SQLAlchemy's asyncio results need that.
-        self._buffered = False
+        if self._link.closed:
+            connection.ping()  # raises the portable error, which the driver's `cursor()` does not
+        self.native = native or self._link.driver.native.cursor(**options)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
         found = getattr(self.native, name)
-        return partial(self._fetching, found) if inspect.iscoroutinefunction(found) else found
+        return partial(self._waiting, found) if inspect.iscoroutinefunction(found) else found
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _NATIVE_SETTINGS:
-            if name == "rowfactory" and self._buffered and value is not None:
-                # The driver wants it set after the statement, by when the rows are here.
-                self._rows = [value(*row) for row in self._rows]
             setattr(self.native, name, value)
         else:
             super().__setattr__(name, value)
@@ -45,31 +48,30 @@ class OracleCursor(AdaptedCursor):
     def arraysize(self) -> int:  # type: ignore[override]
         return int(self.native.arraysize)
 
-    def _running(self, sql: str, method: Callable[..., Any], *args: Any, **kw: Any) -> Any:
-        link, traits = self._link, self.connection.current_traits()
-        args = tuple(map(_unwrapped, args))
-        kw = {name: _unwrapped(value) for name, value in kw.items()}
-        self._buffered = False
-        self._show(Result())
-        call = (lambda: method(*args, **kw), traits)
-        result = runtime.block_on(link.run(link.driver.call, call, sql, traits))
-        self._show(Result(self.native.description, rowcount=self.native.rowcount))
-        return result
+    @property
+    def rowfactory(self) -> Callable[..., Any] | None:
+        # As in the driver, it lasts until the cursor is given another statement.
+        if self._factory is not None and self._factory_is_for != self.native.statement:
+            self._factory = None
+        return self._factory
 
-    def _fetching(self, method: Callable[..., Any], *args: Any, **kw: Any) -> Any:
-        result = self.connection.call(method, *args, **kw)
-        self.description, self.rowcount = self.native.description, self.native.rowcount
-        return result
+    @rowfactory.setter
+    def rowfactory(self, factory: Callable[..., Any] | None) -> None:
+        self._factory, self._factory_is_for = factory, self.native.statement
 
-    def execute(self, sql: Any, parameters: Any = None, **kw: Any) -> Self | None:
+    # Statements
+
+    def execute(self, statement: Any, parameters: Any = None, **kw: Any) -> Self | None:  # type: ignore[override]
         buffered = runtime.IS_ASYNC and not (self.server_side or self.native.scrollable)
-        if buffered and not kw:
-            self._execute(sql, _unwrapped(parameters), self.connection.current_traits())
+        plain = isinstance(statement, str) and not kw
+        if buffered and plain and not _cursors_in(parameters):
+            self._execute(statement, parameters, self.connection.current_traits())
         else:
-            self._running(sql or "", self.native.execute, sql, parameters, **kw)
+            sql = self._text(statement)
+            self._running(sql, self.native.execute, statement, parameters, **kw)
             self._link.driver.note_statement(sql)
             if buffered and self.description is not None:
-                self._rows = self._fetching(self.native.fetchall)
+                self._rows = self._waiting(self.native.fetchall)
         self._buffered = buffered
         return None if self.description is None else self
 
@@ -77,31 +79,95 @@ class OracleCursor(AdaptedCursor):
         super().execute_read(sql, parameters)
         self._buffered = True
 
-    def executemany(self, sql: Any, parameters: Any, **kw: Any) -> None:
-        if kw or not isinstance(parameters, list | tuple):
-            self._running(sql or "", self.native.executemany, sql, parameters, **kw)
+    def executemany(self, statement: Any, parameters: Any, **kw: Any) -> None:  # type: ignore[override]
+        if isinstance(statement, str) and isinstance(parameters, list | tuple) and not kw:
+            self._buffered = False
+            super().executemany(statement, parameters)
         else:
-            super().executemany(sql, parameters)
+            sql = self._text(statement)
+            self._running(sql, self.native.executemany, statement, parameters, **kw)
 
     def callproc(self, name: str, *args: Any, **kw: Any) -> Any:
-        return self._running(f"CALL {name}", self.native.callproc, name, *args, **kw)
+        values = self._running(f"CALL {name}", self.native.callproc, name, *args, **kw)
+        return list(map(self._adapted, values))
 
     def callfunc(self, name: str, *args: Any, **kw: Any) -> Any:
-        return self._running(f"CALL {name}", self.native.callfunc, name, *args, **kw)
+        return self._adapted(self._running(f"CALL {name}", self.native.callfunc, name, *args, **kw))
+
+    def getimplicitresults(self) -> list[Any]:
+        return list(map(self._adapted, self.native.getimplicitresults()))
+
+    def _text(self, statement: Any) -> str:
+        """None stands for the statement that the cursor has already."""
+        return str(statement or self.native.statement or "")
+
+    def _running(self, sql: str, method: Callable[..., Any], /, *args: Any, **kw: Any) -> Any:
+        link, traits = self._link, self.connection.current_traits()
+        filled = [cursor for value in (*args, *kw.values()) for cursor in _cursors_in(value)]
+        if filled:
+            args, kw = tuple(map(_unwrapped, args)), {k: _unwrapped(v) for k, v in kw.items()}
+        self._buffered = False
+        self._show(Result())
+        call = (lambda: method(*args, **kw), traits)
+        result = runtime.block_on(link.run(link.driver.call, call, sql, traits))
+        for cursor in (self, *filled):
+            cursor._follow_native()
+        return result
+
+    def _follow_native(self) -> None:
+        self._buffered = False
+        self._show(Result(self.native.description, rowcount=self.native.rowcount))
+
+    def _show(self, result: Result) -> None:
+        super()._show(result)
+        self._factory = self.rowfactory
+
+    def _adapted(self, value: Any) -> Any:
+        """A REF CURSOR as one of ours, and any other value as it is."""
+        if not isinstance(value, self.connection.dbapi.Cursor):
+            return value
+        cursor = type(self)(self.connection, native=value)
+        cursor._follow_native()
+        return cursor
+
+    def _waiting(self, method: Callable[..., Any], /, *args: Any, **kw: Any) -> Any:
+        result = self.connection.call(method, *args, **kw)
+        self.rowcount = self.native.rowcount
+        return result
+
+    def parse(self, statement: str) -> None:
+        self._waiting(self.native.parse, statement)
+        self._follow_native()
+
+    # Rows
+
+    def scroll(self, value: int = 0, mode: str = "relative") -> None:
+        self._waiting(self.native.scroll, value, mode)
 
     def fetchone(self) -> Any:
-        if not self._buffered:
-            return self._fetching(self.native.fetchone)
-        rows = super().fetchmany(1)
+        rows = self.fetchmany(1)
         return rows[0] if rows else None
 
-    def fetchmany(self, size: int | None = None) -> list[Any]:
-        if self._buffered:
-            return super().fetchmany(size)
-        return self._fetching(self.native.fetchmany, size)  # type: ignore[no-any-return]
+    def fetchmany(self, size: int | None = None, numRows: int | None = None) -> list[Any]:
+        size = numRows if size is None else size
+        if self._buffered and self.description is not None:
+            return self._made(super().fetchmany(size))
+        return self._made(self._waiting(self.native.fetchmany, size))
 
     def fetchall(self) -> list[Any]:
-        return super().fetchall() if self._buffered else self._fetching(self.native.fetchall)
+        if self._buffered and self.description is not None:
+            return self._made(super().fetchall())
+        return self._made(self._waiting(self.native.fetchall))
+
+    def _made(self, rows: list[Any]) -> list[Any]:
+        factory = self._factory and self.rowfactory
+        return rows if factory is None else [factory(*row) for row in rows]
+
+    # Variables
+
+    def var(self, typ: Any, *args: Any, typename: str | None = None, **kw: Any) -> Any:
+        # The async driver would look the name up without awaiting it.
+        return self.native.var(self.connection.gettype(typename) if typename else typ, *args, **kw)
 
     def setinputsizes(self, *sizes: Any, **named: Any) -> Any:
         return self.native.setinputsizes(*sizes, **named)
@@ -111,13 +177,20 @@ class OracleCursor(AdaptedCursor):
         self._link.driver.close_cursor(self.native)
 
 
+def _cursors_in(parameters: Any) -> list[OracleCursor]:
+    """Those of our cursors that a statement is to fill, as REF CURSORs."""
+    if isinstance(parameters, Mapping):
+        parameters = parameters.values()
+    elif not isinstance(parameters, list | tuple):
+        parameters = (parameters,)
+    return [value for value in parameters if isinstance(value, OracleCursor)]
+
+
 def _unwrapped(value: Any) -> Any:
-    """Parameters with the driver's own cursor in place of ours, as a REF CURSOR needs."""
     if isinstance(value, OracleCursor):
-        value._buffered = False
         return value.native
-    if isinstance(value, Mapping) and OracleCursor in map(type, value.values()):
+    if not _cursors_in(value):
+        return value
+    if isinstance(value, Mapping):
         return {name: _unwrapped(item) for name, item in value.items()}
-    if isinstance(value, list | tuple) and OracleCursor in map(type, value):
-        return [_unwrapped(item) for item in value]
-    return value
+    return [_unwrapped(item) for item in value]

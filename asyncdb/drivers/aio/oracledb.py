@@ -1,46 +1,38 @@
 """The python-oracledb driver."""
 
 import re
+import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from enum import Enum
 from typing import Any, Self, TypeVar
 
 import oracledb
 from sqlalchemy import exc
 
 from asyncdb import errors
+from asyncdb.drivers import oracle_codes, sockets
 from asyncdb.drivers.aio.base import Driver, ServerCursor
+from asyncdb.drivers.aio.oracle_login import log_in
+from asyncdb.drivers.oracledb_private import Wire
 from asyncdb.drivers.values import Result, Shared, Traits
 from asyncdb.runtime import on_asyncio as runtime
 
 T = TypeVar("T")
 
-_KINDS: dict[str, type[exc.DBAPIError]] = {
-    "ORA-00001": errors.UniqueViolation,
-    "ORA-02291": errors.ForeignKeyViolation,
-    "ORA-02292": errors.ForeignKeyViolation,
-    "ORA-01400": errors.NotNullViolation,
-    "ORA-01407": errors.NotNullViolation,
-    "ORA-02290": errors.CheckViolation,
-    "ORA-08177": errors.SerializationFailure,
-    "ORA-00060": errors.Deadlock,
-    "ORA-01013": errors.QueryCanceled,
-    # call_timeout, in thin and in thick mode
-    "DPY-4024": errors.QueryCanceled,
-    "DPI-1067": errors.QueryCanceled,
-}
-_CODE = re.compile(r"\b(?:ORA|DPY|DPI)-\d+")
-_CONSTRAINT = re.compile(r'constraint \((?:[^.)]*\.)?"?([^)"]+)"?\)')
-_LOST = {
-    *("DPY-1001", "DPY-4011", "DPI-1010", "DPI-1080"),
-    *("ORA-00028", "ORA-01033", "ORA-02396", "ORA-03113", "ORA-03114", "ORA-03135"),
-}
-# The network or listener, an instance that is starting or stopping, or no free session.
-_TRANSIENT = re.compile(
-    r"DPY-(600[0135]|4011|4024)|ORA-(125\d\d|12170|0311[34]|0103[34]|0109[02]|01089|0001[89]|00020)"
+_SETS_ISOLATION = re.compile(
+    r"\s*alter\s+session\s+set\b.*\bisolation_level\s*=?\s*(serializable)?", re.I | re.S
 )
-_SETS_ISOLATION = re.compile(r"\s*alter\s+session\s+set\s+isolation_level", re.IGNORECASE)
+_DML = re.compile(r"\s*(insert|update|delete|merge)\b", re.I)
 _TIDY_TIMEOUT = 3.0
+_ROLLBACK_TIMEOUT = 60.0
+
+
+class Branch(Enum):
+    """How far this session's part of a two-phase transaction has come."""
+
+    OPEN = 1
+    PREPARED = 2
 
 
 class OracleCursor(ServerCursor):
@@ -61,8 +53,8 @@ class OracleCursor(ServerCursor):
 class OracledbDriver(Driver):
     """Every call runs behind the shield.
 
-    When cancelled, the driver sends a break and waits for the server with no limit, and a second
-    cancellation during that wait leaves the connection out of step while it looks healthy.
+    The driver does not survive every cancellation: a reply that arrives just then breaks it, and a
+    second one leaves it out of step while it looks healthy. Its own `cancel()` is used instead.
     """
 
     database = "Oracle"
@@ -72,31 +64,47 @@ class OracledbDriver(Driver):
     has_copy = False
     needs_cursor = True
     survives_cancellation = False
+    # DDL commits the open transaction, and then itself.
+    commits = re.compile(
+        r"\s*(commit|create|alter(?!\s+(session|system))"
+        r"|drop|truncate|rename|grant|revoke|comment)\b",
+        re.I,
+    )
 
     def __init__(self, native: Any, shared: Shared) -> None:
+        self._wire = Wire(native)
         super().__init__(native, shared)
         self._dead = False
+        self._branch: Branch | None = None
         # The level that we last gave the session.
         self._level: str | None = None
-        self._sealed = False
+        self._found_autocommit = bool(native.autocommit)
+        # The borrower's setting, while a call has the driver's own flag for itself.
+        self._autocommit: bool | None = None
         self._row: int | None = None
-        with suppress(oracledb.Error):
+        if native.thin and native.is_healthy():
             self.address = (native.host, native.port, native.service_name)
 
     @classmethod
     async def connect(cls, arguments: Mapping[str, Any], shared: Shared) -> Self:
         try:
-            return cls(await oracledb.connect_async(**arguments), shared)
+            driver = cls(await log_in(arguments), shared)
         except (oracledb.Error, OSError) as error:
             raise cls.connect_error(shared.dbapi, error, error)  # noqa: B904
+        driver.adopted = "pool" in arguments or "pool_alias" in arguments
+        return driver
 
     @property
     def autocommit(self) -> bool:
+        if self._autocommit is not None:
+            return self._autocommit
         return not self.closed and bool(self.native.autocommit)
 
     @autocommit.setter
     def autocommit(self, value: bool) -> None:
-        if not self.closed:
+        if self._autocommit is not None:
+            self._autocommit = value
+        elif not self.closed:
             self.native.autocommit = value
 
     @property
@@ -111,30 +119,50 @@ class OracledbDriver(Driver):
     def needs_reset(self) -> bool:
         return self._level != self.traits.isolation
 
+    @property
+    def out_of_step(self) -> bool:
+        return not self.shield.busy and self._wire.awaits_reply
+
+    def fileno(self) -> int | None:
+        return self._wire.fileno()
+
     def seal(self) -> None:
-        self._sealed = True
+        """The one setting that lives on the server is among the traits."""
 
     # Statements
 
     async def call(self, function: Callable[[], runtime.Pending[T]], traits: Traits | None) -> T:
         starting = not self.in_transaction
-        committing = traits is None and starting
-        autocommit = self.native.autocommit
-        self.begun = not committing
+        alone = traits is None and starting
+        self.begun = not alone
 
         async def run() -> T:
-            self.native.autocommit = False
+            self._autocommit, self.native.autocommit = self.native.autocommit, False
             try:
                 if starting:
-                    await self._apply((traits or self.traits).isolation)
-                    if traits is not None and traits.read_only:
-                        await self._command("SET TRANSACTION READ ONLY")
-                self.native.autocommit = committing
+                    await self._begin(traits)
+                self.native.autocommit = alone
                 return await function()
+            except Exception:
+                # What a failure left pending, the next statement would join or commit.
+                if alone and self.in_transaction:
+                    await self.native.rollback()
+                raise
             finally:
-                self.autocommit = autocommit
+                wanted, self._autocommit = self._autocommit, None
+                self.autocommit = bool(wanted)
 
         return await self.shield.run(run)
+
+    async def _begin(self, traits: Traits | None) -> None:
+        try:
+            await self._apply((traits or self.traits).isolation)
+            if traits is not None and traits.read_only:
+                await self._command("SET TRANSACTION READ ONLY")
+        except Exception:
+            # The next statement must try again, rather than run without these.
+            self.begun = self.begun and self.closed
+            raise
 
     async def _apply(self, level: str | None) -> None:
         if level != self._level:
@@ -146,8 +174,7 @@ class OracledbDriver(Driver):
             self._level = level
 
     async def _command(self, sql: str) -> None:
-        with self.native.cursor() as cursor:
-            await cursor.execute(sql)
+        await self.native.cursor().execute(sql)
 
     def close_cursor(self, cursor: Any) -> None:
         # The driver closes it on the server along with its next call. One that an abandoned
@@ -157,11 +184,10 @@ class OracledbDriver(Driver):
                 cursor.close()
 
     def note_statement(self, sql: str | None) -> None:
-        if self._sealed and sql and _SETS_ISOLATION.match(sql):
-            # The borrower's choice holds until the pool restores the settings.
-            level = "SERIALIZABLE" if "serializable" in sql.lower() else "READ COMMITTED"
-            self._level = level
-            self.traits = self.traits._replace(isolation=level)
+        if sql and (match := _SETS_ISOLATION.match(sql)):
+            # This choice holds until the pool restores the settings that it sealed.
+            self._level = "SERIALIZABLE" if match[1] else "READ COMMITTED"
+            self.traits = self.traits._replace(isolation=self._level)
 
     async def execute(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
@@ -183,19 +209,27 @@ class OracledbDriver(Driver):
         self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
     ) -> Result:
         cursor = self.native.cursor() if cursor is None else cursor
-        alone = traits is None and not self.in_transaction
         self._row = None
-        try:
-            await self.call(lambda: cursor.executemany(sql, list(parameters)), traits)
-        except oracledb.Error as error:
-            with suppress(oracledb.Error):
+
+        async def run() -> None:
+            # The driver may send PL/SQL in several round trips, and would commit each.
+            alone = self.native.autocommit
+            commit_after = alone and not _DML.match(sql)
+            if commit_after:
+                self.native.autocommit = False
+            try:
+                await cursor.executemany(sql, list(parameters))
+            except oracledb.Error as error:
                 if getattr(error.args[0], "code", 0):
                     # The server counts the rows that went in before the bad one.
                     self._row = cursor.rowcount
                 if alone and not self.closed:
-                    # Those rows are pending now, and the next statement would commit them.
-                    await self.shield.run(self.native.rollback)
-            raise
+                    await self.native.rollback()
+                raise
+            if commit_after:
+                await self.native.commit()
+
+        await self.call(run, traits)
         return Result(rowcount=cursor.rowcount)
 
     async def open_cursor(
@@ -212,9 +246,35 @@ class OracledbDriver(Driver):
         return True
 
     async def rollback(self) -> None:
-        self.begun = False
-        with self._timeout(_TIDY_TIMEOUT * 20):
-            await self.shield.run(self.native.rollback)
+        branch, self._branch, self.begun = self._branch, None, False
+        if branch is Branch.PREPARED:
+            # Its peers may have committed. Hanging up leaves it for recovery to decide.
+            raise ConnectionError("the session holds a prepared transaction")
+        with self._timeout(_ROLLBACK_TIMEOUT):
+            await self.shield.run(self.native.tpc_rollback if branch else self.native.rollback)
+
+    # Two-phase commit
+
+    async def begin_branch(self, xid: Sequence[Any]) -> None:
+        traits = self.traits._replace(read_only=None)
+        await self.call(lambda: self.native.tpc_begin(self.native.xid(*xid)), traits)
+        self._branch = Branch.OPEN
+
+    async def prepare_branch(self) -> None:
+        if await self.shield.run(self.native.tpc_prepare):
+            self._branch = Branch.PREPARED
+        else:
+            # It only read, and is over already.
+            self._branch, self.begun = None, False
+
+    async def end_branch(self, commit: bool, xid: Sequence[Any] | None) -> None:
+        """Decide this session's prepared branch or, given its `xid`, any other."""
+        end = self.native.tpc_commit if commit else self.native.tpc_rollback
+        if xid is not None:
+            await self.shield.run(lambda: end(self.native.xid(*xid)))
+        elif self._branch is not None:
+            await self.shield.run(end)
+            self._branch, self.begun = None, False
 
     # Upkeep
 
@@ -224,11 +284,11 @@ class OracledbDriver(Driver):
         if runtime.IS_ASYNC:
             yield
             return
-        before, self.native.call_timeout = self.native.call_timeout, int(seconds * 1000)
+        before, self.native.call_timeout = self.native.call_timeout, max(1, int(seconds * 1000))
         try:
             yield
         finally:
-            with suppress(oracledb.Error):
+            if self.native.is_healthy():
                 self.native.call_timeout = before
 
     async def ping(self, timeout: float) -> None:
@@ -240,36 +300,70 @@ class OracledbDriver(Driver):
             await self.shield.run(lambda: self._apply(self.traits.isolation))
 
     async def recover(self) -> None:
-        if not self.shield.interrupt():
+        if self.out_of_step:
+            raise ConnectionError("a call on the driver's own connection was left unfinished")
+        if self.shield.busy:
             await self.cancel()
-            raise ConnectionError("the driver was interrupted in the middle of a call")
-        await self.shield.wait()
-        # Shows that the connection is in step, and takes the blow of a break that came late.
+            if not runtime.IS_ASYNC:
+                raise ConnectionError("the driver was interrupted in the middle of a call")
+            await self.shield.wait()
         await self.rollback()
+        await self.shield.run(self._prove_in_step)
+
+    async def _prove_in_step(self) -> None:
+        # A reply left over from the break would pass for the rollback's, but cannot hold this.
+        token = secrets.token_hex(8)
+        cursor = self.native.cursor()
+        cursor.outputtypehandler = lambda cursor, metadata: None
+        await cursor.execute("SELECT :token FROM DUAL", [token])
+        if await cursor.fetchall() != [(token,)]:
+            raise ConnectionError("the server's replies are out of step")
 
     async def cancel(self) -> None:
-        with suppress(oracledb.Error):
-            self.native.cancel()
+        if not self.closed:
+            with suppress(oracledb.Error, OSError):
+                self.native.cancel()
 
     async def close(self) -> None:
-        if not self.closed:
-            with self._timeout(_TIDY_TIMEOUT):
-                await self.shield.run(self.native.close)
+        if self.closed or self._branch is Branch.PREPARED:
+            self._hang_up()
+        else:
+            await self.shield.run(self._leave_as_found)
+        await self.shield.run(self._let_go)
+
+    async def _leave_as_found(self) -> None:
+        # The session may live on, in the driver's pool or in the server's.
+        with self._timeout(_TIDY_TIMEOUT):
+            self.native.autocommit = False
+            await self._apply(None)
+            self.native.autocommit = self._found_autocommit
+        if not (runtime.IS_ASYNC or self.adopted):
+            self.native.call_timeout = int(_TIDY_TIMEOUT * 1000)
+
+    async def _let_go(self) -> None:
+        # Only this frees the connection's place in the driver's pool, even after a hang-up.
+        with suppress(oracledb.Error, OSError), self._wire.closing():
+            await self.native.close()
+
+    def _hang_up(self) -> None:
+        self._dead = True
+        self._wire.cut()
 
     def terminate(self) -> None:
-        self._dead = True
-        with suppress(oracledb.Error, OSError, RuntimeError):
-            if runtime.IS_ASYNC:
-                self.native.terminate()
-            else:
-                with self._timeout(0.2):
-                    self.native.close()
+        if self.inherited:
+            return
+        self._hang_up()
+        if self._wire.is_ours and (self.adopted or not runtime.IS_ASYNC):
+            with suppress(RuntimeError):  # no loop is running
+                runtime.Job(self._let_go, inline=True)
 
     def sever(self) -> None:
         if runtime.IS_ASYNC:
             self.terminate()
-        else:
-            with suppress(oracledb.Error, OSError):
+        elif (fd := self.fileno()) is not None:
+            sockets.shut_down(fd)
+        elif not self.closed:
+            with suppress(oracledb.Error):
                 self.native.cancel()
 
     # Errors
@@ -278,20 +372,15 @@ class OracledbDriver(Driver):
         if not isinstance(error, oracledb.Error):
             self._dead = self._dead or isinstance(error, ConnectionError)
             return errors.Diagnosis()
-        message = str(error)
-        codes = _CODE.findall(message)
-        # A deferred constraint is reported below "transaction rolled back".
-        code = next((code for code in codes if code != "ORA-02091"), "")
-        if code in _LOST or getattr(error.args[0], "is_session_dead", False):
-            self._dead = True
-        constraint = _CONSTRAINT.search(message)
-        name = constraint[1] if constraint else None
-        # As SQLAlchemy shows names: one that Oracle folded to upper case is lower case.
-        return errors.Diagnosis(_KINDS.get(code), name.lower() if name and name.isupper() else name)
+        details = error.args[0] if error.args else None
+        fatal = oracle_codes.is_fatal(str(error)) or getattr(details, "is_session_dead", False)
+        if fatal or self.closed:
+            self.terminate()
+        return oracle_codes.diagnose(str(error))
 
     @classmethod
     def is_transient(cls, error: Exception) -> bool:
-        return isinstance(error, OSError) or bool(_TRANSIENT.search(str(error)))
+        return isinstance(error, OSError) or oracle_codes.is_transient(str(error))
 
     def failed_row(self, error: Exception) -> int | None:
         return self._row

@@ -6,6 +6,7 @@ import pytest
 from sqlalchemy import create_engine, make_url
 from sqlalchemy.exc import ArgumentError
 
+import asyncdb
 from asyncdb.settings import oracle_names
 from asyncdb.settings.oracle import check_arguments, plan, url_arguments
 from asyncdb.settings.url import parse_url
@@ -112,6 +113,8 @@ async def test_each_form_connects(oracle_url, home, form):
     descriptor = oracledb.makedsn(host, port, service_name=service).lower()
     (home / "tnsnames.ora").write_text(f"shop = {descriptor}\n")
     rest = form.format(host=host, port=port, service=service, home=home, descriptor=descriptor)
-    arguments = arguments_of(rest, user=url.username, password=url.password)
-    async with oracledb.connect_async(**arguments) as connection:
-        assert await connection.fetchone("select 1 from dual") == (1,)
+    login = {"user": url.username, "password": url.password}
+    async with asyncdb.Pool(f"oracle+cx_oracle://{rest}", connect_args=login) as pool:
+        assert await pool.fetch_value("select 1 from dual") == 1
+    with asyncdb.sync.Pool(f"oracle+cx_oracle://{rest}", connect_args=login) as blocking:
+        assert blocking.fetch_value("select 1 from dual") == 1

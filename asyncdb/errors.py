@@ -1,6 +1,6 @@
 """The portable errors, and how a driver's error is marked as one of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from sqlalchemy import exc
 
@@ -10,6 +10,11 @@ class _Violation(exc.IntegrityError):
     def constraint_name(self) -> str | None:
         """The constraint's name, where the server gives it."""
         return diagnosis_of(self).constraint_name
+
+    def __reduce__(self) -> Any:
+        # Task queues pickle errors, and some DB-API errors drop their attributes on the way.
+        cls, arguments, state = cast(tuple[Any, ...], super().__reduce__())
+        return cls, arguments, {**state, "_asyncdb_diagnosis": diagnosis_of(self)}
 
 
 class UniqueViolation(_Violation):
@@ -76,7 +81,7 @@ def mark(error: Exception, diagnosis: Diagnosis) -> Exception:
 
 def diagnosis_of(error: BaseException | None) -> Diagnosis:
     """The diagnosis on a DB-API error, or on the one that a SQLAlchemy error wraps."""
-    if isinstance(error, exc.StatementError):
+    if isinstance(error, exc.StatementError) and "_asyncdb_diagnosis" not in vars(error):
         error = error.orig
     return getattr(error, "_asyncdb_diagnosis", _NO_DIAGNOSIS)
 

@@ -27,8 +27,8 @@ class Connection(Queries):
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(self, *exc_info: object) -> None:
-        await self.close()
+    async def __aexit__(self, kind: object, *exc_info: object) -> None:
+        await (self.close() if kind is None else self._scope.lease.end())
 
     @property
     def driver_connection(self) -> Any:
@@ -37,7 +37,14 @@ class Connection(Queries):
 
     async def close(self) -> None:
         """Give the connection back, or close it if it is from `connect`. Open work rolls back."""
-        await self._scope.lease.end()
+        child = self._scope.child
+        try:
+            # A stream in a generator that this task walked away from. Its block is yet to end,
+            # and holds the statements that have run since.
+            if child and child.stream_block and child.is_entered() and not child.ended:
+                await child.stream_block.commit(child)
+        finally:
+            await self._scope.lease.end()
 
     async def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
         scope = await self._scope.take()

@@ -13,6 +13,8 @@ from asyncdb.drivers.values import Traits
 from asyncdb.settings.pool import count
 from asyncdb.sql.statements import Parameters, Query, Statement
 
+_NO_QUERY = "stream() takes a query. Use execute() or fetch_all()"
+
 
 class Stream:
     """The rows of a `stream()` block. Iterate over it."""
@@ -59,6 +61,9 @@ async def open_stream(
     outer: Scope, statement: Statement, parameters: Parameters | None, batch_size: int
 ) -> AsyncIterator[Stream]:
     count("batch_size", batch_size, 1)
+    if getattr(statement, "is_dml", False):
+        # The drivers disagree on whether that works, and on when its changes are made.
+        raise exc.ArgumentError(_NO_QUERY)
     lease = outer.lease
     link, driver = lease.link, lease.link.driver
     block = Block(outer, Traits(), only_if_none=True)
@@ -74,13 +79,14 @@ async def open_stream(
             try:
                 cursor = await link.run(driver.open_cursor, args, query.sql, traits)
             except Exception as error:
+                driver.close_cursor(query.cursor)
                 raise lease.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
         finally:
             scope.lock.release()
         stream = Stream(inner, query, cursor, batch_size)
         try:
             if cursor.description is None:
-                raise exc.ArgumentError("stream() takes a query. Use execute() or fetch_all()")
+                raise exc.ArgumentError(_NO_QUERY)
             yield stream
         finally:
             stream._closed, stream._rows = True, iter(())

@@ -8,11 +8,17 @@ from asyncdb import errors
 from asyncdb.aio.scope import Scope
 from asyncdb.drivers.aio.base import Driver
 from asyncdb.drivers.values import Traits
+from asyncdb.runtime import on_asyncio as runtime
 
 _ABORTED = (
     "The transaction was rolled back, not committed: a statement in it failed, and the error was"
     " caught inside the block. To go on after an error, put the statement in a nested one"
 )
+_LEFT_OPEN = (
+    "Nothing was committed: an inner block is still open, in a generator that was not finished."
+    " Close the generator before the transaction ends"
+)
+_IN_FAILED_TRANSACTION = "25P02"
 
 
 def _traits(driver: Driver, asked: Traits) -> Traits:
@@ -69,7 +75,9 @@ class Block:
         except BaseException:
             parent.lock.release()
             raise
-        self.scope = Scope(parent.lease, parent, traits)
+        self.scope = type(parent)(parent.lease, parent, traits)
+        if self._only_if_none:
+            self.scope.stream_block = self
         self.scope.enter()
         return self.scope
 
@@ -77,39 +85,53 @@ class Block:
         scope = self.scope
         if scope is None:
             return
-        committed = False
         try:
-            if kind is None:
-                await self._commit(scope)
-                committed = True
-            else:
-                await self._undo(scope, interrupted=not issubclass(kind, Exception))
+            # A generator that streams is closed when its consumer has had enough. That is no
+            # failure, and what the consumer wrote meanwhile was meant to commit by itself.
+            had_enough = kind is GeneratorExit and self._only_if_none and not _is_cut_off(scope)
+            if kind is None or had_enough:
+                await self.commit(scope)
+            elif not scope.committed:
+                await self._undo(scope, interrupted=not issubclass(kind, Exception | GeneratorExit))
         finally:
-            scope.leave(committed)
+            scope.stream_block = None
+            scope.leave()
 
-    async def _commit(self, scope: Scope) -> None:
+    async def commit(self, scope: Scope) -> None:
         try:
             # Statements that tasks of this block have under way belong to it.
             if not scope.lock.take():
-                await scope.lock.acquire()
+                if scope.child is not None and scope.child.is_entered():
+                    raise exc.InvalidRequestError(_LEFT_OPEN)
+                await scope.wait_for_lock()
             try:
-                await self._finish(scope)
+                if not scope.committed:
+                    await self._finish(scope)
+                    scope.committed = True
             finally:
+                # Before the lock goes, or a waiting thread would begin the transaction anew.
+                scope.ended = True
                 scope.lock.release()
         except BaseException as error:
-            await self._undo(scope, interrupted=not isinstance(error, Exception))
+            if not scope.committed:
+                await self._undo(scope, interrupted=not isinstance(error, Exception))
             raise
 
     async def _finish(self, scope: Scope) -> None:
         link = self._link
-        if _is_cut_off(scope):
+        if scope.ended or _is_cut_off(scope):
             raise exc.ResourceClosedError(
                 "Nothing was committed: the connection was given back, or an enclosing"
                 " transaction rolled back, while this block was open"
             )
         if self._savepoint is not None:
             if link.driver.releases_savepoints or link.doomed:
-                await self._command(f"RELEASE SAVEPOINT {self._savepoint}", scope.traits)
+                try:
+                    await self._command(f"RELEASE SAVEPOINT {self._savepoint}", scope.traits)
+                except exc.DBAPIError as error:
+                    if getattr(error.orig, "sqlstate", None) != _IN_FAILED_TRANSACTION:
+                        raise
+                    raise exc.InternalError(None, None, RuntimeError(_ABORTED)) from error
         elif link.has_transaction:
             try:
                 committed = await link.commit()
@@ -120,14 +142,20 @@ class Block:
 
     async def _undo(self, scope: Scope, *, interrupted: bool) -> None:
         link = self._link
-        scope.ended = True
+        innermost = scope.abort()
         if _is_cut_off(scope):
             return
+        if not (runtime.IS_ASYNC or interrupted):
+            # Another thread may hold the lock and be just about to send its statement, which
+            # must not come after the rollback. A task has no such gap.
+            if self._savepoint is None:
+                link.rollback()
+            if await innermost.lock.acquire(scope.lease.patience):
+                innermost.lock.release()
         if self._savepoint is None:
             await link.linger(link.rollback())
         elif interrupted:
-            # Going back to the savepoint would keep the caller waiting for the server.
-            link.doom()
+            link.roll_back_to(self._savepoint)
         elif not (link.doomed or link.closed):
             try:
                 await self._command(f"ROLLBACK TO SAVEPOINT {self._savepoint}", scope.traits)

@@ -38,9 +38,11 @@ class _Shape:
 class _Entry:
     """One statement object and its shape."""
 
-    __slots__ = ("key", "keyed", "shape", "statement")
+    __slots__ = ("key", "keyed", "schemas", "shape", "statement")
 
-    def __init__(self, statement: Any, key: Any, shape: _Shape) -> None:
+    def __init__(self, statement: Any, key: Any, shape: _Shape, schemas: Any = None) -> None:
+        # The statement's own schema_translate_map. As on an engine, a connection's goes first.
+        self.schemas = schemas
         self.statement = statement
         self.key = key
         self.shape = shape
@@ -165,9 +167,11 @@ class Statements:
             entry = _Entry(clause, None, self._compile(clause, None, (), None))
         else:
             _check_statement(statement)
+            own = statement.get_execution_options().get("schema_translate_map")
+            schemas = schemas or own
             if isinstance(statement, ExecutableDDLElement):
                 compiled = statement.compile(dialect=self.dialect, schema_translate_map=schemas)
-                return _Entry(statement, None, _Shape(compiled, is_ddl=True))
+                return _Entry(statement, None, _Shape(compiled, is_ddl=True), own)
             if isinstance(statement, FunctionElement):
                 statement = statement.select()
             familiar = private.was_run_before(statement)
@@ -178,7 +182,7 @@ class Statements:
                 shape = self._compile(statement, key, names, schemas)
                 if key is not None:
                     self._shapes[shape_key] = shape
-            entry = _Entry(statement, key, shape)
+            entry = _Entry(statement, key, shape, own)
             if key is None or not familiar:
                 return entry
         if len(self._entries) >= _CACHE_SIZE:
@@ -195,6 +199,7 @@ class Statements:
         return _Shape(compiled, is_ddl=False)
 
     def _context(self, entry: _Entry, rows: Sequence[Any], schemas: Any, dbapi: Any) -> Any:
+        schemas = schemas or entry.schemas
         options = {"schema_translate_map": schemas} if schemas else {}
         connection = _NoConnection(self.dialect)
         return private.new_context(

@@ -5,7 +5,9 @@ import re
 from sqlalchemy import TextClause, text
 
 _QUOTED = r"""
-      --[^\n]* | /\*.*?\*/
+      --[^\n]*
+    # PostgreSQL's comments nest, and Oracle's do not: one level is followed where it closes.
+    | /\*(?: /\*.*?\*/ | (?!\*/). )*+\*/ | /\*.*?\*/
     | "[^"]*"
     | (?<!\w)[eE]'(?:[^'\\]|\\.|'')*'
     | (?<!\w)[nN]?[qQ]'(?: \[.*?\] | \{.*?\} | \(.*?\) | <.*?> | (?P<mark>[^\s\w']).*?(?P=mark) )'

@@ -28,8 +28,8 @@ class Connection(Queries):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exc_info: object) -> None:
-        self.close()
+    def __exit__(self, kind: object, *exc_info: object) -> None:
+        (self.close() if kind is None else self._scope.lease.end())
 
     @property
     def driver_connection(self) -> Any:
@@ -38,7 +38,14 @@ class Connection(Queries):
 
     def close(self) -> None:
         """Give the connection back, or close it if it is from `connect`. Open work rolls back."""
-        self._scope.lease.end()
+        child = self._scope.child
+        try:
+            # A stream in a generator that this task walked away from. Its block is yet to end,
+            # and holds the statements that have run since.
+            if child and child.stream_block and child.is_entered() and not child.ended:
+                child.stream_block.commit(child)
+        finally:
+            self._scope.lease.end()
 
     def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
         scope = self._scope.take()

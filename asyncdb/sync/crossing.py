@@ -1,7 +1,7 @@
 # Generated from asyncdb/aio/crossing.py by `make generate`. Do not edit.
 """From SQLAlchemy's objects to the direct API's."""
 
-from typing import Any
+from typing import Any, cast
 
 import sqlalchemy
 from sqlalchemy import exc, orm
@@ -43,6 +43,8 @@ class _Borrowed(Lease):
         dialect: Any = owner.dialect
         schemas = owner.get_execution_options().get("schema_translate_map")
         link = self._proxy.link
+        self.session: orm.Session | None = None
+        self._nested: orm.SessionTransaction | None = None
         super().__init__(link, dialect.statements, schemas, PoolOptions.timeout)
 
     def is_over(self) -> bool:
@@ -53,14 +55,43 @@ class _Borrowed(Lease):
             raise exc.ResourceClosedError(
                 "The session or connection has given this connection back. Call connection_of again"
             )
-        # Unless SQLAlchemy knows of a transaction, its commit() would send nothing.
-        if self._owner.get_transaction() is None:
-            self._owner.begin()
         driver = self.link.driver
         return None if driver.autocommit else driver.traits
 
+    def is_behind(self) -> bool:
+        """Whether SQLAlchemy has put off something that must come before a statement."""
+        nested = None if self.session is None else self.session.get_nested_transaction()
+        behind = nested is not self._nested or self._owner.get_transaction() is None
+        return behind and not self.is_over()
+
+    def catch_up(self) -> None:
+        # Unless SQLAlchemy knows of a transaction, its commit() would send nothing.
+        if self._owner.get_transaction() is None:
+            self._owner.begin()
+        nested = None if self.session is None else self.session.get_nested_transaction()
+        if self.session is not None and nested is not None:
+            # begin_nested() sends its SAVEPOINT only when the session next needs the connection.
+            self.session.connection()
+        self._nested = nested
+
     def end(self) -> None:
         """It is the owner's to close."""
+
+
+class _BorrowedScope(Scope):
+    __slots__ = ()
+
+    lease: _Borrowed
+
+    def take(self) -> Scope:
+        scope = super().take()
+        try:
+            if self.lease.is_behind():
+                runtime.run_blocking(self.lease.catch_up)
+        except BaseException:
+            scope.lock.release()
+            raise
+        return scope
 
 
 def connection_of(owner: sqlalchemy_side.Connectable) -> Connection:
@@ -78,7 +109,9 @@ def connection_of(owner: sqlalchemy_side.Connectable) -> Connection:
 
 
 def _borrow(inner: orm.Session | sqlalchemy.Connection) -> Connection:
+    session = None
     if isinstance(inner, orm.Session):
+        session = inner
         if inner.autoflush:
             inner.flush()
         inner = inner.connection()
@@ -87,8 +120,10 @@ def _borrow(inner: orm.Session | sqlalchemy.Connection) -> Connection:
     # One lease for each checkout, so that all its users agree on whose turn it is.
     kept = vars(inner.connection)
     if "_asyncdb_connection" not in kept:
-        kept["_asyncdb_connection"] = Connection(Scope(_Borrowed(inner)))
+        kept["_asyncdb_connection"] = Connection(_BorrowedScope(_Borrowed(inner)))
     connection: Connection = kept["_asyncdb_connection"]
-    connection._scope.lease.schemas = inner.get_execution_options().get("schema_translate_map")
-    connection._scope.current_traits()
+    lease = cast(_Borrowed, connection._scope.lease)
+    lease.schemas = inner.get_execution_options().get("schema_translate_map")
+    lease.session = session or lease.session
+    lease.catch_up()
     return connection

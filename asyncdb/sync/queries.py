@@ -33,9 +33,14 @@ def run_query(
     args = (query.sql, query.parameters, traits, query.cursor)
     try:
         result = link.run(operation, args, query.sql, traits)
+        return query, result if native is None else statements.returned(query, result)
     except Exception as error:
         raise statements.wrap(error, query.sql, query.parameters)  # noqa: B904
-    return query, result if native is None else statements.returned(query, result)
+    finally:
+        if native is not None:
+            # Left to the garbage collector, it could be closed in the middle of a later call,
+            # and would wait for ever for a lock that python-oracledb holds at that moment.
+            driver.close_cursor(query.cursor)
 
 
 class Queries(ABC):

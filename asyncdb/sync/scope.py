@@ -13,6 +13,8 @@ from asyncdb.sync.link import Link
 
 # The blocks that the running task is inside, outermost first. Tasks that it starts inherit them.
 _entered: ContextVar[tuple["Scope", ...]] = ContextVar("asyncdb_scopes", default=())
+# Keeps a pool's `timeout=0` from turning a wait into a busy loop.
+_LEAST_PATIENCE = 0.05
 
 
 class Lease:
@@ -44,7 +46,18 @@ class Scope:
     A task from outside a block therefore waits, rather than have its work rolled back with it.
     """
 
-    __slots__ = ("child", "committed", "depth", "ended", "lease", "lock", "parent", "traits")
+    __slots__ = (
+        "child",
+        "committed",
+        "depth",
+        "ended",
+        "lease",
+        "left_by",
+        "lock",
+        "parent",
+        "stream_block",
+        "traits",
+    )
 
     def __init__(
         self, lease: Lease, parent: "Scope | None" = None, traits: Traits | None = None
@@ -56,15 +69,34 @@ class Scope:
         self.lock = runtime.Lock()
         self.child: Scope | None = None
         self.ended = self.committed = False
+        # The task or thread that left the block, and so knows how it ended.
+        self.left_by: object = None
+        # The block, if this is a transaction that only a stream asked for.
+        self.stream_block: Any = None
 
     def enter(self) -> None:
         assert self.parent is not None
         self.parent.child = self
-        _entered.set((*(scope for scope in _entered.get() if not scope.committed), self))
+        kept = (scope for scope in _entered.get() if not (scope.committed or scope.lease.ended))
+        _entered.set((*kept, self))
 
-    def leave(self, committed: bool) -> None:
+    def is_entered(self) -> bool:
+        """Whether the running task is inside this block."""
+        return self in _entered.get()
+
+    def abort(self) -> "Scope":
+        """Refuse further statements, also in other tasks' inner blocks. Gives the innermost."""
+        scope = self
+        scope.ended = True
+        while (child := scope.child) is not None:
+            scope = child
+            scope.ended = True
+        return scope
+
+    def leave(self) -> None:
         assert self.parent is not None
-        self.ended, self.committed = True, committed
+        if not self.committed:
+            self.left_by = runtime.holder()
         # Not a reset by token: a fixture's block may end in another context than it began in.
         _entered.set(tuple(scope for scope in _entered.get() if scope is not self))
         self.parent.child = None
@@ -74,16 +106,23 @@ class Scope:
         """Lock the scope that the caller's next statement belongs in, and return it."""
         while True:
             scope = self._innermost()
-            while not (scope.lock.take() or scope.lock.acquire(self.lease.patience)):
-                if scope.child is not None:
-                    raise exc.InvalidRequestError(
-                        f"Waited {self.lease.patience:g} s for another task's transaction on this"
-                        " connection. To take part in it, use the connection that its"
-                        " transaction() block yields"
-                    )
+            if not scope.lock.take():
+                scope.wait_for_lock()
             if not (scope.ended or self.lease.ended):
                 return scope
             scope.lock.release()
+
+    def wait_for_lock(self) -> None:
+        """A statement is waited for without limit. A block is not: it may be waiting for us."""
+        child = self.child
+        while not self.lock.acquire(max(self.lease.patience, _LEAST_PATIENCE)):
+            if child is not None and child is self.child:
+                raise exc.InvalidRequestError(
+                    f"Waited {self.lease.patience:g} s for another task's transaction on this"
+                    " connection. To take part in it, use the connection that its"
+                    " transaction() block yields"
+                )
+            child = self.child
 
     def _innermost(self) -> "Scope":
         scope = self
@@ -93,10 +132,10 @@ class Scope:
         outer = scope
         while outer.parent is not None:
             if outer.ended:
-                # The task that left a block knows how it ended. One started inside does not.
-                if not outer.committed and outer in _entered.get():
+                # Work that was meant for the block must not commit by itself instead.
+                if not outer.committed and outer.left_by is not runtime.holder():
                     raise exc.InvalidRequestError(
-                        "The transaction that this task was started in has been rolled back"
+                        "The transaction that this task takes part in has been rolled back"
                     )
                 scope = outer.parent
             outer = outer.parent

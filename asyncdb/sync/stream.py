@@ -14,6 +14,8 @@ from asyncdb.sql.statements import Parameters, Query, Statement
 from asyncdb.sync.scope import Scope
 from asyncdb.sync.transaction import Block
 
+_NO_QUERY = "stream() takes a query. Use execute() or fetch_all()"
+
 
 class Stream:
     """The rows of a `stream()` block. Iterate over it."""
@@ -60,6 +62,9 @@ def open_stream(
     outer: Scope, statement: Statement, parameters: Parameters | None, batch_size: int
 ) -> Iterator[Stream]:
     count("batch_size", batch_size, 1)
+    if getattr(statement, "is_dml", False):
+        # The drivers disagree on whether that works, and on when its changes are made.
+        raise exc.ArgumentError(_NO_QUERY)
     lease = outer.lease
     link, driver = lease.link, lease.link.driver
     block = Block(outer, Traits(), only_if_none=True)
@@ -75,13 +80,14 @@ def open_stream(
             try:
                 cursor = link.run(driver.open_cursor, args, query.sql, traits)
             except Exception as error:
+                driver.close_cursor(query.cursor)
                 raise lease.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
         finally:
             scope.lock.release()
         stream = Stream(inner, query, cursor, batch_size)
         try:
             if cursor.description is None:
-                raise exc.ArgumentError("stream() takes a query. Use execute() or fetch_all()")
+                raise exc.ArgumentError(_NO_QUERY)
             yield stream
         finally:
             stream._closed, stream._rows = True, iter(())

@@ -8,12 +8,18 @@ from sqlalchemy import exc
 from asyncdb import errors
 from asyncdb.drivers.sync.base import Driver
 from asyncdb.drivers.values import Traits
+from asyncdb.runtime import on_threads as runtime
 from asyncdb.sync.scope import Scope
 
 _ABORTED = (
     "The transaction was rolled back, not committed: a statement in it failed, and the error was"
     " caught inside the block. To go on after an error, put the statement in a nested one"
 )
+_LEFT_OPEN = (
+    "Nothing was committed: an inner block is still open, in a generator that was not finished."
+    " Close the generator before the transaction ends"
+)
+_IN_FAILED_TRANSACTION = "25P02"
 
 
 def _traits(driver: Driver, asked: Traits) -> Traits:
@@ -70,7 +76,9 @@ class Block:
         except BaseException:
             parent.lock.release()
             raise
-        self.scope = Scope(parent.lease, parent, traits)
+        self.scope = type(parent)(parent.lease, parent, traits)
+        if self._only_if_none:
+            self.scope.stream_block = self
         self.scope.enter()
         return self.scope
 
@@ -78,39 +86,53 @@ class Block:
         scope = self.scope
         if scope is None:
             return
-        committed = False
         try:
-            if kind is None:
-                self._commit(scope)
-                committed = True
-            else:
-                self._undo(scope, interrupted=not issubclass(kind, Exception))
+            # A generator that streams is closed when its consumer has had enough. That is no
+            # failure, and what the consumer wrote meanwhile was meant to commit by itself.
+            had_enough = kind is GeneratorExit and self._only_if_none and not _is_cut_off(scope)
+            if kind is None or had_enough:
+                self.commit(scope)
+            elif not scope.committed:
+                self._undo(scope, interrupted=not issubclass(kind, Exception | GeneratorExit))
         finally:
-            scope.leave(committed)
+            scope.stream_block = None
+            scope.leave()
 
-    def _commit(self, scope: Scope) -> None:
+    def commit(self, scope: Scope) -> None:
         try:
             # Statements that tasks of this block have under way belong to it.
             if not scope.lock.take():
-                scope.lock.acquire()
+                if scope.child is not None and scope.child.is_entered():
+                    raise exc.InvalidRequestError(_LEFT_OPEN)
+                scope.wait_for_lock()
             try:
-                self._finish(scope)
+                if not scope.committed:
+                    self._finish(scope)
+                    scope.committed = True
             finally:
+                # Before the lock goes, or a waiting thread would begin the transaction anew.
+                scope.ended = True
                 scope.lock.release()
         except BaseException as error:
-            self._undo(scope, interrupted=not isinstance(error, Exception))
+            if not scope.committed:
+                self._undo(scope, interrupted=not isinstance(error, Exception))
             raise
 
     def _finish(self, scope: Scope) -> None:
         link = self._link
-        if _is_cut_off(scope):
+        if scope.ended or _is_cut_off(scope):
             raise exc.ResourceClosedError(
                 "Nothing was committed: the connection was given back, or an enclosing"
                 " transaction rolled back, while this block was open"
             )
         if self._savepoint is not None:
             if link.driver.releases_savepoints or link.doomed:
-                self._command(f"RELEASE SAVEPOINT {self._savepoint}", scope.traits)
+                try:
+                    self._command(f"RELEASE SAVEPOINT {self._savepoint}", scope.traits)
+                except exc.DBAPIError as error:
+                    if getattr(error.orig, "sqlstate", None) != _IN_FAILED_TRANSACTION:
+                        raise
+                    raise exc.InternalError(None, None, RuntimeError(_ABORTED)) from error
         elif link.has_transaction:
             try:
                 committed = link.commit()
@@ -121,14 +143,20 @@ class Block:
 
     def _undo(self, scope: Scope, *, interrupted: bool) -> None:
         link = self._link
-        scope.ended = True
+        innermost = scope.abort()
         if _is_cut_off(scope):
             return
+        if not (runtime.IS_ASYNC or interrupted):
+            # Another thread may hold the lock and be just about to send its statement, which
+            # must not come after the rollback. A task has no such gap.
+            if self._savepoint is None:
+                link.rollback()
+            if innermost.lock.acquire(scope.lease.patience):
+                innermost.lock.release()
         if self._savepoint is None:
             link.linger(link.rollback())
         elif interrupted:
-            # Going back to the savepoint would keep the caller waiting for the server.
-            link.doom()
+            link.roll_back_to(self._savepoint)
         elif not (link.doomed or link.closed):
             try:
                 self._command(f"ROLLBACK TO SAVEPOINT {self._savepoint}", scope.traits)

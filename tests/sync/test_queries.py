@@ -76,3 +76,21 @@ def test_wrong_arguments_are_named(pool):
     with pytest.raises(exc.ArgumentError, match="not int"):
         pool.execute(7)
     assert pool.stats().in_use == 0
+
+
+def test_no_oracle_cursor_is_left_to_the_garbage_collector(oracle_url, monkeypatch):
+    cursors = []
+    with db.connect(oracle_url) as conn:
+        make = conn.driver_connection.cursor
+        monkeypatch.setattr(
+            conn.driver_connection, "cursor", lambda: cursors.append(make()) or cursors[-1]
+        )
+        conn.fetch_one(select(1))
+        with pytest.raises(exc.DBAPIError):
+            conn.fetch_one("select * from nowhere")
+        with pytest.raises(exc.DBAPIError), conn.stream("select * from nowhere"):
+            pass
+        assert len(cursors) == 3
+        for cursor in cursors:
+            with pytest.raises(Exception, match="cursor is not open"):
+                cursor.close()

@@ -1,0 +1,188 @@
+# Generated from tests/aio/test_long_lists.py by `make generate`. Do not edit.
+"""IN lists beyond what a database takes as separate parameters."""
+
+import enum
+import uuid
+from datetime import UTC, date, datetime, timedelta, timezone
+from decimal import Decimal
+
+import pytest
+import sqlalchemy as sa
+from sqlalchemy import Column, bindparam, func, insert, select, text, tuple_
+
+from asyncdb import sync as db
+
+MANY = 70_000
+# Enough for the rewriting, where the type is what is tested.
+SOME = 1500
+
+
+class Mood(enum.Enum):
+    glad = 1
+    sad = 2
+
+
+class Backwards(sa.TypeDecorator):
+    impl = sa.String(20)
+    cache_ok = True
+
+    def process_bind_param(self, value, dialect):
+        return value and value[::-1]
+
+
+class Shouted(sa.TypeDecorator):
+    impl = sa.String(20)
+    cache_ok = True
+
+    def bind_expression(self, value):
+        return func.replace(func.upper(value), "-", "+")
+
+
+class Defaulted(sa.TypeDecorator):
+    impl = sa.String(20)
+    cache_ok = True
+
+    def bind_expression(self, value):
+        return func.coalesce(value, "none")
+
+
+@pytest.fixture
+def make_rows(make_tables, make_pool):
+    def make(url, **columns):
+        """Each column is a type and two values."""
+        table = sa.Table(
+            f"t_{uuid.uuid4().hex[:8]}",
+            sa.MetaData(),
+            Column("id", sa.Integer),
+            *(Column(name, case[0]) for name, case in columns.items()),
+        )
+        make_tables(url, table.metadata)
+        rows = [{"id": n, **{name: case[n] for name, case in columns.items()}} for n in (1, 2)]
+        make_pool(url).execute_many(insert(table), rows)
+        return table
+
+    return make
+
+
+def matching(table, *conditions):
+    """The sum of the ids: 0 for no row, 1 or 2 for that row, and 3 for both."""
+    return select(func.coalesce(func.sum(table.c.id), 0)).where(*conditions)
+
+
+def test_70_000_values(pg_url, make_way, make_rows):
+    way, table = make_way(pg_url), make_rows(pg_url, word=(Shouted, "a-1", "b-2"))
+    ids, words = list(range(2, MANY)), [f"b-{n}" for n in range(2, MANY)]
+    twice = bindparam("ids", expanding=True)
+    for expected, *conditions in (
+        (2, table.c.id.in_(ids)),
+        (1, table.c.id.not_in(ids)),
+        (2, table.c.id.in_([None, *ids])),
+        (0, table.c.id.not_in([*ids, None])),
+        (2, table.c.id > 0, table.c.id.in_(ids), table.c.id.in_([1, 2]), table.c.id.not_in([9])),
+        (2, table.c.word.in_(words), table.c.id.in_(ids)),
+        (1, table.c.word.not_in(words)),
+        (2, tuple_(table.c.id, table.c.id + 1).in_([(n, n + 1) for n in ids])),
+    ):
+        assert way.run(matching(table, *conditions)) == expected
+    statement = matching(table, table.c.id.in_(twice), (table.c.id + 1).in_(twice))
+    for values, expected in ((ids, 2), ([1, 2], 1), ([], 0), (tuple(ids), 2)):
+        assert way.run(statement, {"ids": values}) == expected
+    by_text = text(f"select sum(id) from {table.name} where id not in :ids").bindparams(twice)
+    assert way.run(by_text, {"ids": ids}) == 1
+    assert way.run(sa.delete(table).where(table.c.id.in_(ids)).returning(table.c.id)) == 2
+
+
+def test_each_type_matches_as_in_a_short_list(pg_url, make_way, make_rows):
+    moment = datetime(2024, 1, 1, tzinfo=UTC)
+    cases = {
+        "mood": (sa.Enum(Mood, name=f"Mood {uuid.uuid4().hex[:8]}"), Mood.glad, Mood.sad),
+        "uuid": (sa.Uuid, uuid.UUID(int=1), uuid.UUID(int=2)),
+        "uuid_text": (sa.Uuid(as_uuid=False), str(uuid.UUID(int=1)), str(uuid.UUID(int=2))),
+        "backwards": (Backwards, "ab", "ba"),
+        "collated": (sa.String(5, collation="C"), "a", "{b,\"'"),
+        "padded": (sa.CHAR(4), "ab", "ac"),
+        "price": (sa.Numeric(6, 2), Decimal("1.25"), Decimal("2.50")),
+        "ratio": (sa.Double, 0.1, 0.2),
+        "big": (sa.BigInteger, 1, 2**40),
+        "flag": (sa.Boolean, False, True),
+        "day": (sa.Date, date(2024, 1, 1), date(2024, 1, 2)),
+        "moment": (sa.DateTime(timezone=True), moment, moment + timedelta(hours=1)),
+        "span": (sa.Interval, timedelta(1), timedelta(2)),
+        "raw": (sa.LargeBinary, b"\0", b"\1"),
+        "100% (odd)": (sa.Integer, 1, 2),
+    }
+    way, table = make_way(pg_url), make_rows(pg_url, **cases)
+    sent = []
+    for name, (_, _, second) in cases.items():
+        column, pair = table.c[name], tuple_(table.c.id, table.c[name])
+        for condition, expected in (
+            (column.in_([second] * SOME + [None]), 2),
+            (column.not_in([second] * SOME), 1),
+            (pair.in_([(n, second) for n in range(SOME)]), 2),
+            (pair.not_in([(n, second) for n in range(SOME)]), 1),
+        ):
+            statement = matching(table, condition)
+            assert way.run(statement) == expected, name
+            sent.append(statement.compile(way.engine).construct_expanded_state().parameters)
+    assert max(map(len, sent)) <= 3
+
+
+def test_values_are_not_cut_to_fit_the_column(pg_url, make_way, make_rows):
+    cases = {"code": (sa.String(2), "ab", "cd"), "padded": (sa.CHAR(2), "ab", "cd")}
+    way, table = make_way(pg_url), make_rows(pg_url, **cases)
+    for column in (table.c.code, table.c.padded):
+        assert way.run(matching(table, column.in_(["abc"] * SOME))) == 0
+        pairs = tuple_(table.c.id, column).in_([(1, "abc")] * SOME)
+        assert way.run(matching(table, pairs)) == 0
+
+
+def test_mixed_values(pg_url, make_way, make_rows):
+    moment = datetime(2024, 1, 1, tzinfo=UTC)
+    table = make_rows(
+        pg_url,
+        price=(sa.Numeric(8, 2), 1, Decimal("2.5")),
+        moment=(sa.DateTime(timezone=True), moment, moment + timedelta(hours=1)),
+    )
+    way = make_way(pg_url)
+    prices = [Decimal(9), 2.5, *range(3, MANY)]
+    assert way.run(matching(table, table.c.price.in_(prices))) == 2
+    elsewhere = moment.astimezone(timezone(timedelta(hours=1)))
+    for naive in ([], [datetime(1999, 1, 1)]):
+        moments = [*naive, *[elsewhere] * SOME, *naive]
+        assert way.run(matching(table, table.c.moment.in_(moments))) == 1
+
+
+def test_what_cannot_be_an_array_is_expanded_as_usual(pg_url, make_way, make_rows):
+    table = make_rows(
+        pg_url, word=(Defaulted, "a", None), numbers=(sa.ARRAY(sa.Integer), [1], [2, 3])
+    )
+    way = make_way(pg_url)
+    assert way.run(matching(table, table.c.word.in_(["b"] * SOME + [None]))) == 2
+    assert way.run(matching(table, table.c.numbers.in_([[2, 3]] * SOME))) == 2
+
+
+def test_oracle_gets_lists_of_at_most_1000(oracle_url, make_way, make_rows):
+    way, table = make_way(oracle_url), make_rows(oracle_url)
+    ids = list(range(1010, 1, -1))
+    for condition, expected in ((table.c.id.in_(ids), 2), (table.c.id.not_in(ids), 1)):
+        statement = matching(table, condition, table.c.id < 3)
+        assert way.run(statement) == expected
+        # The Mirror has no such limit, so only the SQL shows it.
+        sql = statement.compile(way.engine).construct_expanded_state().statement
+        lists = [part.partition(")")[0].count(":") for part in sql.split(" IN (")[1:]]
+        assert lists == [1000, 9]
+
+
+def test_oracle_splits_between_bind_expressions(oracle_url, make_engine, make_rows):
+    class Rounded(sa.TypeDecorator):
+        impl = sa.Integer
+        cache_ok = True
+
+        def bind_expression(self, value):
+            return func.round(func.abs(value), sa.literal_column("0"))
+
+    engine, table = make_engine(oracle_url), make_rows(oracle_url, n=(Rounded, 1, 2))
+    statement = matching(table, table.c.n.in_(range(-1002, -1)))
+    assert db.pool_of(engine).fetch_value(statement) == 2
+    sql = statement.compile(engine).construct_expanded_state().statement
+    assert [part.count("round(abs(") for part in sql.split(" IN (")[1:]] == [1000, 1]

@@ -3,6 +3,7 @@
 import codecs
 import io
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -17,12 +18,16 @@ from asyncdb.aio.transaction import Block
 from asyncdb.drivers.values import CopyUnsupported, Traits
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.sql.loading import Load, as_query
-from asyncdb.sql.statements import Parameters
+from asyncdb.sql.statements import Parameters, Statement
 
 # Each batch is a COPY of its own, so between batches the rows' source may use the connection.
 _BATCH_ROWS = 10_000
 _BATCH_BYTES = 8 << 20
 _STEP = 500
+# SQLSTATE classes: bad data, a constraint, a view's check option, a size limit, a trigger's RAISE.
+_ROW_FAULTS = ("22", "23", "44", "54", "P0")
+# Syntax, unknown names and the number of columns; privileges.
+_ORACLE_STATEMENT_FAULTS = re.compile(r"ORA-(009\d\d|01031)")
 
 
 async def copy_in(
@@ -30,7 +35,10 @@ async def copy_in(
 ) -> int:
     lease = outer.lease
     load = Load(table, columns, lease.statements.dialect, lease.schemas)
-    reader = runtime.Reader(rows)
+    try:
+        reader = runtime.Reader(rows)
+    except TypeError as error:
+        raise exc.ArgumentError(f"'rows' must give tuples or mappings, but {error}") from error
     total = 0
     async with Block(outer, Traits()) as block:
         more = True
@@ -67,31 +75,68 @@ async def _send(scope: Scope, load: Load) -> int:
     rows = load.converted()  # also where INSERT converts them again, to name a bad value
     sql = None
     try:
-        if driver.has_copy and not load.needs_insert:
+        if driver.has_copy and not (load.needs_insert or load.loses_offsets(rows)):
             target = load.target()
             sql = f"COPY {target.table} FROM STDIN"
             try:
                 return await link.run(driver.copy_in, (target, rows, traits), sql, traits)
             except CopyUnsupported:
                 load.needs_insert = True
-        statement, mappings = load.as_insert()
-        outcome = await run_query(
-            link, lease.statements, lease.schemas, traits, statement, mappings, True
-        )
-        return outcome[1].rowcount
+        return await _insert(scope, *load.as_insert())
     except (exc.InvalidRequestError, TimeoutError):
         raise
     except Exception as error:
         failure = lease.statements.wrap(error, sql, None)
         if not isinstance(failure, exc.StatementError):
             failure = exc.DataError(sql, None, error)
-        if not isinstance(failure, errors.ConnectionLost | errors.QueryCanceled):
+        if _is_about_rows(failure):
             index = driver.failed_row(_from_driver(failure))
+            if index is None and not driver.has_copy:
+                index = await _search(scope, load)
             where = f"one of rows {load.first_in_batch} to {load.count}"
             if index is not None and 0 <= index < len(rows):
                 where = f"row {load.first_in_batch + index}"
             failure.add_detail(f"copy_in loaded nothing: {where} is at fault")
         raise failure from failure.orig
+
+
+async def _insert(scope: Scope, statement: Statement, rows: Sequence[Parameters]) -> int:
+    lease, traits = scope.lease, scope.current_traits()
+    _, result = await run_query(
+        lease.link, lease.statements, lease.schemas, traits, statement, rows, True
+    )
+    return result.rowcount
+
+
+async def _search(scope: Scope, load: Load) -> int | None:
+    """Find by halving the value that Oracle's driver would not bind, and does not name.
+
+    What this inserts is rolled back with the rest of the load.
+    """
+    statement, rows = load.as_insert()
+    start, end = 0, len(rows)
+    while start < end:
+        middle = (start + end + 1) // 2
+        try:
+            await _insert(scope, statement, rows[start:middle])
+        except Exception as error:
+            if (index := scope.lease.link.driver.failed_row(error)) is not None:
+                return start + index
+            if middle - start == 1:
+                return start
+            end = middle
+        else:
+            start = middle
+    return None
+
+
+def _is_about_rows(error: exc.StatementError) -> bool:
+    """Unlike a missing table or privilege, a deadlock or a lost connection."""
+    if sqlstate := getattr(error.orig, "sqlstate", None):
+        return str(sqlstate).startswith(_ROW_FAULTS)
+    if _ORACLE_STATEMENT_FAULTS.match(str(error.orig)):
+        return False
+    return errors.diagnosis_of(error).kind is None or isinstance(error, exc.IntegrityError)
 
 
 def _from_driver(error: exc.StatementError) -> Any:
@@ -143,7 +188,8 @@ async def copy_out(
 
 
 def _writer(output: Any) -> Callable[[bytes], Any]:
-    if isinstance(output, io.TextIOBase):
+    # Wrappers of text files, such as tempfile's, show only by their encoding.
+    if isinstance(output, io.TextIOBase) or getattr(output, "encoding", None):
         decode = codecs.getincrementaldecoder("utf-8")().decode
         return lambda data: output.write(decode(data))
     write = getattr(output, "write", output)

@@ -4,6 +4,8 @@ import random
 from collections.abc import Callable
 from typing import TypeVar
 
+from sqlalchemy import exc
+
 from asyncdb.errors import Deadlock, SerializationFailure
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.runtime import sqlalchemy_on_asyncio as sqlalchemy_side
@@ -38,6 +40,8 @@ async def run_transaction(
 
     After a serialization failure or a deadlock, `fn` runs again in another new session.
     """
+    if str(isolation).upper() == "AUTOCOMMIT":
+        raise exc.ArgumentError("Under AUTOCOMMIT, a second attempt would repeat committed work")
 
     async def attempt() -> T:
         async with sessions() as session:

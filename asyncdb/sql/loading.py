@@ -1,10 +1,12 @@
 """What a bulk load goes into, and how its rows are converted on the way."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import repeat
+from operator import itemgetter
 from typing import Any
 
 import sqlalchemy
-from sqlalchemy import TableClause, exc, inspect
+from sqlalchemy import DateTime, TableClause, exc, inspect
 from sqlalchemy.engine import Dialect
 
 from asyncdb import errors
@@ -62,6 +64,8 @@ class Load:
     ) -> None:
         if isinstance(columns, str):
             raise exc.ArgumentError("'columns' is a list of names, not one string")
+        if columns is not None and not 0 < len(set(columns)) == len(columns):
+            raise exc.ArgumentError(f"'columns' names each column once, unlike {list(columns)}")
         self._table, self._mapper = _table_of(target)
         self._dialect = dialect
         self._schemas = schemas or {}
@@ -201,6 +205,22 @@ class Load:
                     raise self._bad_value(error, number, self._columns[index]) from error
                 by_column[index] = done
         return list(zip(*by_column, strict=True))
+
+    def loses_offsets(self, rows: Sequence[Sequence[Any]]) -> bool:
+        """Whether a column without a time zone is given a value with one.
+
+        An INSERT converts it to the session's zone. psycopg's COPY, being text, would drop the
+        offset and store another moment.
+        """
+        if self._dialect.driver != "psycopg":
+            return False
+        for index, column in enumerate(self._columns):
+            type_ = private.underlying_type(column.type, self._dialect)
+            if isinstance(type_, DateTime) and not type_.timezone:
+                values = map(itemgetter(index), rows)
+                if any(map(getattr, values, repeat("tzinfo"), repeat(None))):
+                    return True
+        return False
 
     def as_insert(self) -> tuple[Statement, list[dict[str, Any]]]:
         statement: Statement = sqlalchemy.insert(self._table)

@@ -72,9 +72,12 @@ class Listener:
             raise errors.PoolTimeout("Could not connect in time to listen") from error
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
-        self._supply.dependants.add(self)
         self._home = runtime.current_home()
         self._job = runtime.Job(self._receive, self._finish)
+        self._supply.dependants.add(self)
+        if self._supply.closed:
+            self.stop()
+            raise errors.PoolClosed("The pool is closed")
         return self
 
     def __exit__(self, *exc_info: object) -> None:

@@ -5,6 +5,8 @@ import random
 from collections.abc import Callable
 from typing import TypeVar
 
+from sqlalchemy import exc
+
 from asyncdb.errors import Deadlock, SerializationFailure
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.runtime import sqlalchemy_on_threads as sqlalchemy_side
@@ -39,6 +41,8 @@ def run_transaction(
 
     After a serialization failure or a deadlock, `fn` runs again in another new session.
     """
+    if str(isolation).upper() == "AUTOCOMMIT":
+        raise exc.ArgumentError("Under AUTOCOMMIT, a second attempt would repeat committed work")
 
     def attempt() -> T:
         with sessions() as session:

@@ -1,0 +1,171 @@
+"""OpenTelemetry spans and metrics, under the names of the database semantic conventions."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from time import monotonic
+from typing import TYPE_CHECKING, Any
+
+from asyncdb import errors, observing
+from asyncdb.sql.text import QUOTED
+
+if TYPE_CHECKING:
+    from opentelemetry.metrics import MeterProvider
+    from opentelemetry.trace import TracerProvider
+
+__all__ = ["instrument", "uninstrument"]
+
+_SYSTEMS = {"PostgreSQL": "postgresql", "Oracle": "oracle.db"}
+_POOL_NAME = "db.client.connection.pool.name"
+# The SDK's own bounds are meant for milliseconds.
+_BOUNDS = (0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10)
+_LONGEST_TEXT = 4096
+# A quote that never closes hides all the rest.
+_VALUES = re.compile(rf"{QUOTED.pattern} | '.* | (?<![\w$:])\d[\w.]*", re.VERBOSE | re.DOTALL)
+_FIRST_WORD = re.compile(r"[\s(]*([A-Za-z]+)\b")
+
+
+def instrument(
+    tracer_provider: "TracerProvider | None" = None, meter_provider: "MeterProvider | None" = None
+) -> None:
+    """Report the statements and pools of this process, also those that exist already.
+
+    The providers default to the global ones. A second call replaces the first.
+    """
+    try:
+        from opentelemetry import metrics, trace
+    except ImportError as error:
+        raise ImportError(
+            "asyncdb.otel needs the package opentelemetry-api: install sqlalchemy-asyncdb[otel]"
+        ) from error
+    tracer = trace.get_tracer("asyncdb", tracer_provider=tracer_provider)
+    meter = metrics.get_meter("asyncdb", meter_provider=meter_provider)
+    _watch_pools(meter, metrics.Observation)
+    observing.observer = _Observer(trace, tracer, meter)
+
+
+def uninstrument() -> None:
+    """Stop reporting."""
+    observing.observer = None
+
+
+class _Observer:
+    def __init__(self, trace: Any, tracer: Any, meter: Any) -> None:
+        def histogram(name: str, description: str) -> Any:
+            return meter.create_histogram(
+                f"db.client.{name}", "s", description, explicit_bucket_boundaries_advisory=_BOUNDS
+            )
+
+        self._trace = trace
+        self._tracer = tracer
+        self._duration = histogram("operation.duration", "How long statements took")
+        self._wait_time = histogram("connection.wait_time", "How long callers waited for the pool")
+        self._use_time = histogram("connection.use_time", "How long connections were borrowed")
+        self._create_time = histogram("connection.create_time", "How long connecting took")
+
+    @contextmanager
+    def operation(self, driver: Any, sql: str) -> Iterator[None]:
+        sql = str(sql)
+        name, text = (_remembered if len(sql) <= _LONGEST_TEXT else _describe)(sql)
+        host, port, namespace = driver.address
+        system = _SYSTEMS[driver.database]
+        known = {
+            "db.system.name": system,
+            "db.namespace": namespace,
+            "db.operation.name": name,
+            "server.address": host,
+            "server.port": port,
+        }
+        attributes = {key: value for key, value in known.items() if value is not None}
+        span = self._tracer.start_span(
+            name or system,
+            kind=self._trace.SpanKind.CLIENT,
+            attributes={**attributes, "db.query.text": text},
+        )
+        started = monotonic()
+        try:
+            yield
+        except BaseException as error:
+            # Neither the message nor the exception is recorded: servers quote values in them.
+            failure = _failure(error)
+            attributes.update(failure)
+            span.set_attributes(failure)
+            span.set_status(self._trace.StatusCode.ERROR)
+            raise
+        finally:
+            self._duration.record(monotonic() - started, attributes)
+            span.end()
+
+    def acquired(self, supply: Any, waited: float) -> None:
+        self._wait_time.record(waited, {_POOL_NAME: supply.name})
+
+    def released(self, supply: Any, held: float) -> None:
+        self._use_time.record(held, {_POOL_NAME: supply.name})
+
+    def connected(self, supply: Any, took: float) -> None:
+        self._create_time.record(took, {_POOL_NAME: supply.name})
+
+
+def _describe(sql: str) -> tuple[str | None, str]:
+    """The statement's first word, and its text without literals and comments."""
+
+    def hide(match: re.Match[str]) -> str:
+        if match[0].startswith('"'):
+            return match[0]
+        return " " if match[0].startswith(("--", "/*")) else "?"
+
+    text = _VALUES.sub(hide, sql).strip()
+    word = _FIRST_WORD.match(text)
+    return word[1].upper() if word else None, text[:_LONGEST_TEXT]
+
+
+_remembered = lru_cache(maxsize=500)(_describe)
+
+
+def _failure(error: BaseException) -> dict[str, str]:
+    details = error.args[0] if error.args else None
+    code = getattr(error, "sqlstate", None) or getattr(details, "full_code", None)
+    kind = errors.diagnosis_of(error).kind
+    if not code:
+        return {"error.type": (kind or type(error)).__name__}
+    return {"error.type": kind.__name__ if kind else code, "db.response.status_code": code}
+
+
+def _watch_pools(meter: Any, observation: Any) -> None:
+    def reading(read: Callable[[Any], int | None], state: str | None = None) -> Any:
+        # An instrument cannot be taken back, so it falls silent instead.
+        def callback(options: object) -> list[Any]:
+            totals: Counter[str] = Counter()
+            for supply in _open_pools() if observing.observer is not None else ():
+                # Pools of one name count as one, or the last would hide the others.
+                if (value := read(supply)) is not None:
+                    totals[supply.name] += value
+            extra = {"db.client.connection.state": state} if state else {}
+            return [observation(n, {_POOL_NAME: name, **extra}) for name, n in totals.items()]
+
+        return callback
+
+    def level(name: str, unit: str, description: str, *callbacks: Any) -> None:
+        name = f"db.client.connection.{name}"
+        meter.create_observable_up_down_counter(name, callbacks, unit, description)
+
+    idle = reading(lambda supply: supply.stats().idle, "idle")
+    used = reading(lambda supply: supply.stats().in_use, "used")
+    limit = reading(lambda supply: supply.stats().max_size)
+    waiting = reading(lambda supply: supply.stats().waiting)
+    timeouts = reading(lambda supply: supply.stats().timeouts)
+    level("count", "{connection}", "Open connections", idle, used)
+    level("limit", "{connection}", "The most connections that may be open", limit)
+    level("pending_requests", "{request}", "Callers waiting for a connection", waiting)
+    meter.create_observable_counter(
+        "db.client.connection.timeouts", [timeouts], "{timeout}", "Callers that got PoolTimeout"
+    )
+
+
+def _open_pools() -> list[Any]:
+    while True:
+        # The exporter's thread reads the set while another may be adding a pool.
+        with suppress(RuntimeError):
+            return [supply for supply in observing.supplies if not supply.closed]

@@ -1,11 +1,13 @@
 """The DB-API cursor offers what python-oracledb's own does."""
 
+import gc
 from decimal import Decimal
 
 import oracledb
 import pytest
-from sqlalchemy import text
+from sqlalchemy import exc, text
 
+from asyncdb import aio as db
 from tests.aio.oracle_kit import DUAL, Recorder, unique, with_dbapi
 
 COUNT = "select level n from dual connect by level <= 10"
@@ -260,6 +262,38 @@ async def test_object_types_bind_and_fetch(engine, create):
         return found.X, found.Y, nothing
 
     assert await with_dbapi(engine, work) == (3, 4, None)
+
+
+async def test_no_open_cursor_is_left_to_the_garbage_collector(engine, monkeypatch):
+    # Its finaliser deadlocks if the collection starts inside the driver's statement cache.
+    made, left = [], []
+    start = oracledb.AsyncCursor.__init__
+
+    def note(cursor, *args, **kw):
+        start(cursor, *args, **kw)
+        made.append(id(cursor))
+
+    def finalise(cursor):
+        if id(cursor) in made and cursor.statement:
+            left.append(cursor.statement)
+
+    def abandon(connection):
+        cycle = [connection.cursor().execute(COUNT)]
+        cycle.append(cycle)
+
+    monkeypatch.setattr(oracledb.AsyncCursor, "__init__", note)
+    monkeypatch.setattr(oracledb.AsyncCursor, "__del__", finalise)
+    await with_dbapi(engine, abandon)
+    gc.collect()
+    async with db.pool_of(engine).transaction(read_only=True) as connection:
+        await connection.fetch_all(COUNT)
+        async with connection.stream(COUNT, batch_size=2) as rows:
+            await anext(rows)
+        with pytest.raises(exc.DatabaseError):
+            await connection.execute_many("delete from nowhere where n = :n", [{"n": 1}])
+    gc.collect()
+    assert made
+    assert left == []
 
 
 async def test_ping_is_the_drivers_own(url, make_engine):

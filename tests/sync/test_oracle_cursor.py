@@ -1,12 +1,14 @@
 # Generated from tests/aio/test_oracle_cursor.py by `make generate`. Do not edit.
 """The DB-API cursor offers what python-oracledb's own does."""
 
+import gc
 from decimal import Decimal
 
 import oracledb
 import pytest
-from sqlalchemy import text
+from sqlalchemy import exc, text
 
+from asyncdb import sync as db
 from tests.sync.oracle_kit import DUAL, Recorder, unique, with_dbapi
 
 COUNT = "select level n from dual connect by level <= 10"
@@ -259,6 +261,38 @@ def test_object_types_bind_and_fetch(engine, create):
         return found.X, found.Y, nothing
 
     assert with_dbapi(engine, work) == (3, 4, None)
+
+
+def test_no_open_cursor_is_left_to_the_garbage_collector(engine, monkeypatch):
+    # Its finaliser deadlocks if the collection starts inside the driver's statement cache.
+    made, left = [], []
+    start = oracledb.Cursor.__init__
+
+    def note(cursor, *args, **kw):
+        start(cursor, *args, **kw)
+        made.append(id(cursor))
+
+    def finalise(cursor):
+        if id(cursor) in made and cursor.statement:
+            left.append(cursor.statement)
+
+    def abandon(connection):
+        cycle = [connection.cursor().execute(COUNT)]
+        cycle.append(cycle)
+
+    monkeypatch.setattr(oracledb.Cursor, "__init__", note)
+    monkeypatch.setattr(oracledb.Cursor, "__del__", finalise)
+    with_dbapi(engine, abandon)
+    gc.collect()
+    with db.pool_of(engine).transaction(read_only=True) as connection:
+        connection.fetch_all(COUNT)
+        with connection.stream(COUNT, batch_size=2) as rows:
+            next(rows)
+        with pytest.raises(exc.DatabaseError):
+            connection.execute_many("delete from nowhere where n = :n", [{"n": 1}])
+    gc.collect()
+    assert made
+    assert left == []
 
 
 def test_ping_is_the_drivers_own(url, make_engine):

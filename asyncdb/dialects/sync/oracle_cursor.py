@@ -30,7 +30,9 @@ class OracleCursor(AdaptedCursor):
         super().__init__(connection, server_side)
         if self._link.closed:
             connection.ping()  # raises the portable error, which the driver's `cursor()` does not
-        self.native = native or self._link.driver.native.cursor(**options)
+        driver: Any = self._link.driver
+        self.native = native or driver.native.cursor(**options)
+        driver.cursors.keep(self.native, self)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -2,7 +2,6 @@
 """The python-oracledb driver."""
 
 import re
-import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from enum import Enum
@@ -13,9 +12,10 @@ from sqlalchemy import exc
 
 from asyncdb import errors
 from asyncdb.drivers import oracle_codes, sockets
+from asyncdb.drivers.oracle_cursors import OpenCursors
 from asyncdb.drivers.oracledb_private import Wire
 from asyncdb.drivers.sync.base import Driver, ServerCursor
-from asyncdb.drivers.sync.oracle_login import log_in
+from asyncdb.drivers.sync.oracle_session import log_in, prove_in_step
 from asyncdb.drivers.values import Result, Shared, Traits
 from asyncdb.runtime import on_threads as runtime
 
@@ -41,6 +41,7 @@ class OracleCursor(ServerCursor):
         self.description = cursor.description
         self._driver = driver
         self._cursor = cursor
+        driver.cursors.keep(cursor, self)
 
     def fetch(self, count: int) -> list[Any]:
         rows: list[Any] = self._driver.shield.run(lambda: self._cursor.fetchmany(count))
@@ -75,6 +76,7 @@ class OracledbDriver(Driver):
     def __init__(self, native: Any, shared: Shared) -> None:
         self._wire = Wire(native)
         super().__init__(native, shared)
+        self.cursors = OpenCursors()
         self._dead = False
         self._branch: Branch | None = None
         # The level that we last gave the session.
@@ -136,6 +138,7 @@ class OracledbDriver(Driver):
         starting = not self.in_transaction
         alone = traits is None and starting
         self.begun = not alone
+        self.cursors.sweep()
 
         def run() -> T:
             self._autocommit, self.native.autocommit = self.native.autocommit, False
@@ -175,14 +178,23 @@ class OracledbDriver(Driver):
             self._level = level
 
     def _command(self, sql: str) -> None:
-        self.native.cursor().execute(sql)
+        with self._using(None) as cursor:
+            cursor.execute(sql)
+
+    @contextmanager
+    def _using(self, cursor: Any) -> Iterator[Any]:
+        """This cursor or a new one, which is closed afterwards unless it has an owner by then."""
+        cursor = self.native.cursor() if cursor is None else cursor
+        try:
+            yield cursor
+        finally:
+            if not self.cursors.is_kept(cursor):
+                self.close_cursor(cursor)
 
     def close_cursor(self, cursor: Any) -> None:
-        # The driver closes it on the server along with its next call. One that an abandoned
-        # call is still using closes when it is collected.
-        if not (self.shield.busy or self.inherited):
-            with suppress(oracledb.Error):
-                cursor.close()
+        self.cursors.drop(cursor)
+        if self._autocommit is None and not (self.shield.busy or self.inherited):
+            self.cursors.sweep()
 
     def note_statement(self, sql: str | None) -> None:
         if sql and (match := _SETS_ISOLATION.match(sql)):
@@ -193,8 +205,6 @@ class OracledbDriver(Driver):
     def execute(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> Result:
-        cursor = self.native.cursor() if cursor is None else cursor
-
         def run() -> Result:
             cursor.execute(sql, parameters)
             description = cursor.description
@@ -204,12 +214,12 @@ class OracledbDriver(Driver):
             rows = cursor.fetchall()
             return Result(description, rows, len(rows))
 
-        return self.call(run, traits)
+        with self._using(cursor) as cursor:
+            return self.call(run, traits)
 
     def execute_many(
         self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
     ) -> Result:
-        cursor = self.native.cursor() if cursor is None else cursor
         self._row = None
 
         def run() -> None:
@@ -230,16 +240,17 @@ class OracledbDriver(Driver):
             if commit_after:
                 self.native.commit()
 
-        self.call(run, traits)
-        return Result(rowcount=cursor.rowcount)
+        with self._using(cursor) as cursor:
+            self.call(run, traits)
+            return Result(rowcount=cursor.rowcount)
 
     def open_cursor(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> ServerCursor:
-        cursor = self.native.cursor() if cursor is None else cursor
-        self.call(lambda: cursor.execute(sql, parameters), traits)
-        self.note_statement(sql)
-        return OracleCursor(self, cursor)
+        with self._using(cursor) as cursor:
+            self.call(lambda: cursor.execute(sql, parameters), traits)
+            self.note_statement(sql)
+            return OracleCursor(self, cursor)
 
     def commit(self) -> bool:
         self.begun = False
@@ -309,16 +320,8 @@ class OracledbDriver(Driver):
                 raise ConnectionError("the driver was interrupted in the middle of a call")
             self.shield.wait()
         self.rollback()
-        self.shield.run(self._prove_in_step)
-
-    def _prove_in_step(self) -> None:
-        # A reply left over from the break would pass for the rollback's, but cannot hold this.
-        token = secrets.token_hex(8)
-        cursor = self.native.cursor()
-        cursor.outputtypehandler = lambda cursor, metadata: None
-        cursor.execute("SELECT :token FROM DUAL", [token])
-        if cursor.fetchall() != [(token,)]:
-            raise ConnectionError("the server's replies are out of step")
+        with self._using(None) as cursor:
+            self.shield.run(lambda: prove_in_step(cursor))
 
     def cancel(self) -> None:
         if not self.closed:

@@ -1,5 +1,6 @@
-"""Logging in to Oracle within the pool's time limit."""
+"""Getting an Oracle session that can be trusted: at login, and after a break."""
 
+import secrets
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,3 +28,12 @@ async def log_in(arguments: Mapping[str, Any]) -> Any:
     if isinstance(outcome[0], Exception):
         raise outcome.pop()
     return outcome.pop()
+
+
+async def prove_in_step(cursor: Any) -> None:
+    # A reply left over from a break would pass for that of a ping, but cannot hold this.
+    token = secrets.token_hex(8)
+    cursor.outputtypehandler = lambda cursor, metadata: None
+    await cursor.execute("SELECT :token FROM DUAL", [token])
+    if await cursor.fetchall() != [(token,)]:
+        raise ConnectionError("the server's replies are out of step")

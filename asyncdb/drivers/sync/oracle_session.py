@@ -1,6 +1,7 @@
-# Generated from asyncdb/drivers/aio/oracle_login.py by `make generate`. Do not edit.
-"""Logging in to Oracle within the pool's time limit."""
+# Generated from asyncdb/drivers/aio/oracle_session.py by `make generate`. Do not edit.
+"""Getting an Oracle session that can be trusted: at login, and after a break."""
 
+import secrets
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,3 +29,12 @@ def log_in(arguments: Mapping[str, Any]) -> Any:
     if isinstance(outcome[0], Exception):
         raise outcome.pop()
     return outcome.pop()
+
+
+def prove_in_step(cursor: Any) -> None:
+    # A reply left over from a break would pass for that of a ping, but cannot hold this.
+    token = secrets.token_hex(8)
+    cursor.outputtypehandler = lambda cursor, metadata: None
+    cursor.execute("SELECT :token FROM DUAL", [token])
+    if cursor.fetchall() != [(token,)]:
+        raise ConnectionError("the server's replies are out of step")

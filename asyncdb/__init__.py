@@ -4,11 +4,11 @@ Use it under SQLAlchemy, through `create_async_engine`, or directly, through `Po
 `asyncdb.sync` has the same names, blocking.
 """
 
-from asyncdb import aio, dialects, sync
+from asyncdb import aio, dialects, otel, sync
 from asyncdb.aio import *  # noqa: F403
 from asyncdb.sync import create_engine
 
-__all__ = ["create_engine", "sync"]
+__all__ = ["create_engine", "otel", "sync"]
 __all__ += aio.__all__
 
 dialects.register()

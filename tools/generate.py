@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-import unasync
+import unasync  # type: ignore[import-untyped]
 
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = ("asyncdb/aio", "asyncdb/drivers/aio", "asyncdb/dialects/aio", "tests/aio")
@@ -52,7 +52,7 @@ def generate(into: Path) -> dict[Path, str]:
             places.append(target / file.name)
     ruff = [sys.executable, "-m", "ruff"]
     common = ["--quiet", "--no-cache", "--config", str(ROOT / "pyproject.toml"), "."]
-    tidying = ["--select", "I,RUF022,SIM117", "--fix-only"]
+    tidying = ["--select", "I,RUF022", "--fix-only"]
     subprocess.run([*ruff, "check", *tidying, *common], cwd=into, check=True)
     subprocess.run([*ruff, "format", *common], cwd=into, check=True)
     return {place: (into / place).read_text(encoding="utf-8") for place in places}

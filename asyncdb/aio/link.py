@@ -1,7 +1,6 @@
 """One physical connection, kept in order whatever happens to those who use it."""
 
 import logging
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
@@ -21,7 +20,6 @@ T = TypeVar("T")
 PATIENCE = 4.0
 # How long a caller waits for such work, which goes on without it afterwards.
 _GRACE = 0.1
-_COMMITS = re.compile(r"\s*(commit|end|prepare\s+transaction)\b", re.IGNORECASE)
 _INTERRUPTED = (
     "This transaction was interrupted, by a cancellation or a time-out, and can only be rolled back"
 )
@@ -131,7 +129,7 @@ class Link:
                 try:
                     result = await operation(*args)
                 except Exception as error:
-                    committing = not harmless and (alone or bool(_COMMITS.match(sql or "")))
+                    committing = not harmless and (alone or bool(driver.commits.match(sql or "")))
                     stale = driver.forget_stale(error, committing=committing)
                     if not (stale and may_retry) or driver.closed:
                         failure = self._failure(error, traits, committing)

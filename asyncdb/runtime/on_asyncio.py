@@ -231,12 +231,6 @@ class Shield:
             raise asyncio.CancelledError
         return results.pop()
 
-    def interrupt(self) -> bool:
-        """Cancel the abandoned call. Tells whether the driver is left able to clean up."""
-        if self._job is not None:
-            self._job.cancel()
-        return True
-
     async def wait(self) -> None:
         if self._job is not None:
             await self._job.done.wait()

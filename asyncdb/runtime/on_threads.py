@@ -201,10 +201,6 @@ class Shield:
             self.busy = not isinstance(error, Exception)
             raise
 
-    def interrupt(self) -> bool:
-        """Tells whether the driver is left able to clean up."""
-        return not self.busy
-
     def wait(self) -> None:
         """Nothing outlives its caller here."""
 

@@ -326,14 +326,15 @@ class Lender:
 
     def until(self, condition: Callable[[], bool], timeout: float | None) -> None:
         """Wait a bounded time for the ledger to meet a condition."""
-        with suppress(TimeoutError), runtime.limit(timeout):
-            while True:
-                changed = runtime.Signal()
-                with self.guard:
-                    if condition():
-                        return
-                    self._on_change.append(changed)
-                changed.wait()
+        with suppress(TimeoutError):
+            with runtime.limit(timeout):
+                while True:
+                    changed = runtime.Signal()
+                    with self.guard:
+                        if condition():
+                            return
+                        self._on_change.append(changed)
+                    changed.wait()
 
     def recall(self) -> None:
         """Close the connections that are still lent, under their borrowers."""

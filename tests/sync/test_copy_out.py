@@ -88,10 +88,11 @@ def test_failures_leave_the_connection_usable(conn, items):
 
 
 def test_it_runs_in_the_transaction(conn, items):
-    with pytest.raises(ZeroDivisionError), conn.transaction():
-        assert exported(conn, items.delete().returning(items)) == (3, CSV)
-        assert exported(conn, items) == (0, b"")
-        raise ZeroDivisionError
+    with pytest.raises(ZeroDivisionError):
+        with conn.transaction():
+            assert exported(conn, items.delete().returning(items)) == (3, CSV)
+            assert exported(conn, items) == (0, b"")
+            raise ZeroDivisionError
     assert exported(conn, items) == (3, CSV)
 
 

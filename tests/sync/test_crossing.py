@@ -80,10 +80,11 @@ def test_savepoints_of_both_sides_hold(engine, pool, items):
     with Session(engine) as session, session.begin():
         conn = db.connection_of(session)
         for number, block in enumerate((session.begin_nested, conn.transaction)):
-            with pytest.raises(ZeroDivisionError), block():
-                conn.execute(insert(items).values(id=number))
-                session.execute(insert(items).values(id=10 + number))
-                raise ZeroDivisionError
+            with pytest.raises(ZeroDivisionError):
+                with block():
+                    conn.execute(insert(items).values(id=number))
+                    session.execute(insert(items).values(id=10 + number))
+                    raise ZeroDivisionError
             with block():
                 conn.execute(insert(items).values(id=20 + number))
         assert ids(pool, items) == []
@@ -105,9 +106,10 @@ def test_under_autocommit_a_block_is_a_real_transaction(engine, pool, items):
     with engine.execution_options(isolation_level="AUTOCOMMIT").connect() as owner:
         conn = db.connection_of(owner)
         conn.execute(insert(items).values(id=1))
-        with pytest.raises(ZeroDivisionError), conn.transaction():
-            conn.execute(insert(items).values(id=2))
-            raise ZeroDivisionError
+        with pytest.raises(ZeroDivisionError):
+            with conn.transaction():
+                conn.execute(insert(items).values(id=2))
+                raise ZeroDivisionError
         with conn.transaction():
             conn.execute(insert(items).values(id=3))
     assert ids(pool, items) == [1, 3]

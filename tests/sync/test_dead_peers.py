@@ -62,8 +62,9 @@ def test_a_network_that_swallows_everything_is_got_round_in_time(pg_url, make_wa
 def test_one_loss_does_not_cost_the_other_connections(pg_url, make_way):
     way = make_way(pg_url, size=2, min_size=2)
     way.pool.open()
-    with pytest.raises(db.ConnectionLost) as caught, way.transaction() as run:
-        run("select pg_terminate_backend(pg_backend_pid())")
+    with pytest.raises(db.ConnectionLost) as caught:
+        with way.transaction() as run:
+            run("select pg_terminate_backend(pg_backend_pid())")
     assert type(caught.value) is db.ConnectionLost
     assert caught.value.connection_invalidated
     assert way.run("select 1") == 1

@@ -24,9 +24,10 @@ def test_only_committed_work_stays(engine, items):
             connection.execute(insert(items).values(id=key))
             end()
         connection.execute(insert(items).values(id=4))
-    with pytest.raises(KeyError), engine.begin() as connection:
-        connection.execute(insert(items).values(id=5))
-        raise KeyError
+    with pytest.raises(KeyError):
+        with engine.begin() as connection:
+            connection.execute(insert(items).values(id=5))
+            raise KeyError
     assert keys(engine, items) == [1, 3]
 
 
@@ -37,9 +38,10 @@ def test_savepoints_nest_and_contain_an_error(engine, items):
             inner = connection.begin_nested()
             connection.execute(insert(items).values(id=2))
             inner.rollback()
-        with pytest.raises(db.UniqueViolation), connection.begin_nested():
-            connection.execute(insert(items).values(id=3))
-            connection.execute(insert(items).values(id=1))
+        with pytest.raises(db.UniqueViolation):
+            with connection.begin_nested():
+                connection.execute(insert(items).values(id=3))
+                connection.execute(insert(items).values(id=1))
         connection.execute(insert(items).values(id=4))
     assert keys(engine, items) == [1, 4]
 
@@ -133,8 +135,9 @@ def test_a_session(url, engine, make_tables):
     make_tables(url, Base.metadata)
     with side.Session(engine) as session, session.begin():
         session.add(Author(id=1, name="a", books=[Book(id=1), Book(id=2)]))
-        with pytest.raises(db.ForeignKeyViolation), session.begin_nested():
-            session.add(Book(id=3, author_id=9))
+        with pytest.raises(db.ForeignKeyViolation):
+            with session.begin_nested():
+                session.add(Book(id=3, author_id=9))
     with side.Session(engine) as session:
         author = session.get(Author, 1, options=[selectinload(Author.books)])
         author.name = "b"

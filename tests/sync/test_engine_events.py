@@ -33,8 +33,9 @@ def test_events_come_in_sqlalchemys_order(url, make_engine, items, options):
         with engine.begin() as connection:
             with connection.begin_nested():
                 connection.execute(insert(items).values(id=1))
-            with pytest.raises(exc.IntegrityError), connection.begin_nested():
-                connection.execute(insert(items).values(id=1))
+            with pytest.raises(exc.IntegrityError):
+                with connection.begin_nested():
+                    connection.execute(insert(items).values(id=1))
             connection.execute(items.delete())
         with engine.connect() as connection:
             connection.execution_options(isolation_level="AUTOCOMMIT")

@@ -48,8 +48,9 @@ def stock_error(url):
     engine = stock_engine(url)
 
     def provoke(statement):
-        with pytest.raises(exc.DBAPIError) as caught, engine.begin() as connection:
-            connection.execute(statement)
+        with pytest.raises(exc.DBAPIError) as caught:
+            with engine.begin() as connection:
+                connection.execute(statement)
         return caught.value
 
     yield provoke
@@ -95,27 +96,30 @@ def test_an_error_survives_pickling(url, make_way, family):
 
 
 def test_a_deferred_constraint_fails_the_commit(pg_url, make_way):
-    with pytest.raises(db.UniqueViolation) as caught, make_way(pg_url).transaction() as run:
-        run("create temp table t (n int constraint once unique initially deferred)")
-        assert run("insert into t values (1), (1) returning n") == 1
+    with pytest.raises(db.UniqueViolation) as caught:
+        with make_way(pg_url).transaction() as run:
+            run("create temp table t (n int constraint once unique initially deferred)")
+            assert run("insert into t values (1), (1) returning n") == 1
     assert caught.value.constraint_name == "once"
 
 
 def test_the_servers_time_out_is_query_canceled(pg_url, make_way):
     way = make_way(pg_url)
-    with pytest.raises(db.QueryCanceled) as caught, way.transaction() as run:
-        run("set local statement_timeout = 50")
-        run("select pg_sleep(60)")
+    with pytest.raises(db.QueryCanceled) as caught:
+        with way.transaction() as run:
+            run("set local statement_timeout = 50")
+            run("select pg_sleep(60)")
     assert caught.value.orig.sqlstate == "57014"
     assert way.pool.stats().closed == {}
 
 
 def test_a_killed_session_is_connection_lost(pg_url, postgres, make_way):
     url, name = named(pg_url)
-    with pytest.raises(exc.OperationalError) as caught, make_way(url).transaction() as run:
-        run("select 1")
-        kill(postgres, name)
-        run("select 2")
+    with pytest.raises(exc.OperationalError) as caught:
+        with make_way(url).transaction() as run:
+            run("select 1")
+            kill(postgres, name)
+            run("select 2")
     assert type(caught.value) is db.ConnectionLost
     assert caught.value.connection_invalidated
 

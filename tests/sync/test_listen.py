@@ -101,21 +101,24 @@ def test_closing_the_pool_ends_the_iteration(pg_url, postgres, make_pool, notify
         for message in messages:
             seen.append(message.payload)
 
-    with nothing_logged(), pool.listen(channel) as messages, SyncTasks() as tasks:
-        tasks.start(consume, messages)
-        notify(channel, "last")
-        sync_until(lambda: seen)
-        pool.close()
-        sync_until(lambda: not backends(postgres, name))
-    with pytest.raises(db.PoolClosed), pool.listen(channel):
-        pass
+    with nothing_logged():
+        with pool.listen(channel) as messages, SyncTasks() as tasks:
+            tasks.start(consume, messages)
+            notify(channel, "last")
+            sync_until(lambda: seen)
+            pool.close()
+            sync_until(lambda: not backends(postgres, name))
+    with pytest.raises(db.PoolClosed):
+        with pool.listen(channel):
+            pass
 
 
 def test_a_pool_that_closes_while_it_connects_refuses_it(pg_url, postgres, make_pool):
     url, name = named(pg_url)
     pool = make_pool(url, on_connect=lambda conn: pool.close())
-    with pytest.raises(db.PoolClosed), pool.listen("news"):
-        pass
+    with pytest.raises(db.PoolClosed):
+        with pool.listen("news"):
+            pass
     sync_until(lambda: not backends(postgres, name))
 
 

@@ -71,9 +71,10 @@ def test_a_loss_inside_a_transaction_commits_nothing(url, proxy, make_way, items
 
 def test_a_loss_during_commit_has_an_unknown_outcome(url, proxy, make_way, items):
     way = make_way(url)
-    with pytest.raises(asyncdb.CommitOutcomeUnknown), way.transaction() as run:
-        run(items.insert().values(id=1))
-        proxy.cut_after(b"")
+    with pytest.raises(asyncdb.CommitOutcomeUnknown):
+        with way.transaction() as run:
+            run(items.insert().values(id=1))
+            proxy.cut_after(b"")
     assert sync_until(lambda: way.run(select(items.c.id))) == 1
 
 

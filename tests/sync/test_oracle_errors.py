@@ -44,8 +44,9 @@ def test_violations_are_raised_by_the_server(url, make_way, make_tables):
     ]:
         with pytest.raises(kind):
             way.run(statement)
-    with pytest.raises(asyncdb.ForeignKeyViolation), way.transaction() as run:
-        run(insert(id=3, n=1, later=9))
+    with pytest.raises(asyncdb.ForeignKeyViolation):
+        with way.transaction() as run:
+            run(insert(id=3, n=1, later=9))
     assert way.run(f"select count(*) from {name}") == 2
     assert way.pool.stats().closed == {}
 
@@ -100,8 +101,9 @@ def test_each_code_has_its_class(url, make_engine, directly):
 def test_a_wrong_password_fails_at_once_even_after_a_good_one(url, make_pool):
     passwords = [make_url(url).password, "not-the-password"]
     pool = make_pool(url, password=lambda: passwords.pop(0), timeout=60)
-    with pool.acquire(), pytest.raises(exc.OperationalError, match="ORA-01017") as caught:
-        pool.fetch_value(DUAL)
+    with pool.acquire():
+        with pytest.raises(exc.OperationalError, match="ORA-01017") as caught:
+            pool.fetch_value(DUAL)
     assert "not-the-password" not in f"{caught.value} {caught.value!r}"
     assert pool.stats().connect_failures == 1
 

@@ -48,8 +48,9 @@ def test_a_statement_is_a_span_under_the_callers(url, make_way, items, sdk):
     way = make_way(url)
     way.run(select(items))
     sdk.start()
-    with sdk.tracer.start_as_current_span("request") as request, way.transaction() as run:
-        run(insert(items).values(id=1, name="private"))
+    with sdk.tracer.start_as_current_span("request") as request:
+        with way.transaction() as run:
+            run(insert(items).values(id=1, name="private"))
     statement, commit, _ = sdk.spans()
     assert (statement.name, commit.name) == ("INSERT", "COMMIT")
     assert statement.parent == commit.parent == request.get_span_context()

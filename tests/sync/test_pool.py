@@ -65,8 +65,9 @@ def test_many_callers_never_exceed_max_size(pg_url, make_pool):
 
 def test_a_timeout_tells_the_counts_and_the_longest_holder(url, make_pool):
     pool = make_pool(url, max_size=1, timeout=1)
-    with pool.acquire(), pytest.raises(db.PoolTimeout) as caught:
-        pool.fetch_value(ONE)
+    with pool.acquire():
+        with pytest.raises(db.PoolTimeout) as caught:
+            pool.fetch_value(ONE)
     message = str(caught.value)
     assert "after 1 s: max_size 1, 1 in use, 0 idle" in message
     assert "the longest is held for 1." in message
@@ -98,8 +99,9 @@ def test_past_max_waiting_a_caller_is_refused_at_once(pg_url, make_way, limit):
 
 def test_a_timeout_of_zero_still_connects(pg_url, make_pool):
     pool = make_pool(pg_url, max_size=1, timeout=0)
-    with pool.acquire(), pytest.raises(db.PoolTimeout):
-        pool.fetch_value(ONE)
+    with pool.acquire():
+        with pytest.raises(db.PoolTimeout):
+            pool.fetch_value(ONE)
 
 
 def test_an_open_transaction_never_reaches_the_next_borrower(url, make_engine, items):

@@ -88,8 +88,9 @@ def test_no_oracle_cursor_is_left_to_the_garbage_collector(oracle_url, monkeypat
         conn.fetch_one(select(1))
         with pytest.raises(exc.DBAPIError):
             conn.fetch_one("select * from nowhere")
-        with pytest.raises(exc.DBAPIError), conn.stream("select * from nowhere"):
-            pass
+        with pytest.raises(exc.DBAPIError):
+            with conn.stream("select * from nowhere"):
+                pass
         assert len(cursors) == 3
         for cursor in cursors:
             with pytest.raises(Exception, match="cursor is not open"):

@@ -37,9 +37,10 @@ def test_streams_and_statements_interleave(pool, items, numbers):
 
 def test_an_error_in_the_block_rolls_back_its_statements(pool, items, numbers):
     with pool.acquire() as conn:
-        with pytest.raises(ZeroDivisionError), conn.stream(numbers):
-            conn.execute(insert(items).values(id=9))
-            raise ZeroDivisionError
+        with pytest.raises(ZeroDivisionError):
+            with conn.stream(numbers):
+                conn.execute(insert(items).values(id=9))
+                raise ZeroDivisionError
         assert len(conn.fetch_all(numbers)) == 6
 
 

@@ -28,33 +28,37 @@ def test_a_block_commits_at_its_end_and_rolls_back_on_an_error(pool, items):
     with pool.transaction() as conn:
         conn.execute(add(items, 1))
         assert ids(pool, items) == []
-    with pytest.raises(Oops), pool.transaction() as conn:
-        conn.execute(add(items, 2))
-        raise Oops
+    with pytest.raises(Oops):
+        with pool.transaction() as conn:
+            conn.execute(add(items, 2))
+            raise Oops
     assert ids(pool, items) == [1]
     assert pool.stats().in_use == 0
 
 
 def test_nested_blocks_are_savepoints(pool, items):
     with pool.transaction() as conn:
-        with pytest.raises(Oops), conn.transaction():
+        with pytest.raises(Oops):
             with conn.transaction():
-                conn.execute(add(items, 1))
-            raise Oops
+                with conn.transaction():
+                    conn.execute(add(items, 1))
+                raise Oops
         with conn.transaction():
             conn.execute(add(items, 2))
-            with pytest.raises(db.UniqueViolation), conn.transaction() as inner:
-                inner.execute(add(items, 3))
-                inner.execute(add(items, 2))
+            with pytest.raises(db.UniqueViolation):
+                with conn.transaction() as inner:
+                    inner.execute(add(items, 3))
+                    inner.execute(add(items, 2))
             inner.execute(add(items, 4))
     assert ids(pool, items) == [2, 4]
 
 
 def test_statements_commit_by_themselves_again_after_a_block(pool, items):
     with pool.acquire() as conn:
-        with pytest.raises(Oops), conn.transaction():
-            conn.execute(add(items, 1))
-            raise Oops
+        with pytest.raises(Oops):
+            with conn.transaction():
+                conn.execute(add(items, 1))
+                raise Oops
         conn.execute(add(items, 2))
         with conn.transaction():
             pass
@@ -137,11 +141,12 @@ def test_an_outsider_waits_for_the_block_and_is_not_rolled_back_with_it(pool, it
 
     with pool.acquire() as conn, SyncTasks() as tasks:
         tasks.start(outsider)
-        with pytest.raises(Oops), conn.transaction():
-            steps.append("begun")
-            sync_until(lambda: "asked" in steps)
-            conn.execute(add(items, 1))
-            raise Oops
+        with pytest.raises(Oops):
+            with conn.transaction():
+                steps.append("begun")
+                sync_until(lambda: "asked" in steps)
+                conn.execute(add(items, 1))
+                raise Oops
     assert ids(pool, items) == [2]
 
 
@@ -172,8 +177,9 @@ def test_a_helper_that_outlives_a_rollback_cannot_commit_by_itself(pool, items):
 
     with pool.acquire() as conn, SyncTasks() as tasks:
         tasks.start(helper)
-        with pytest.raises(Oops), conn.transaction() as inside:
-            raise Oops
+        with pytest.raises(Oops):
+            with conn.transaction() as inside:
+                raise Oops
         steps.append("over")
     assert ids(pool, items) == []
 
@@ -196,11 +202,12 @@ def test_a_rollback_takes_along_all_that_busy_helpers_did(pg_url, make_pool, mak
     with pool.acquire() as conn:
         for work in (helper, helper_with_helpers) * 3:
             done.clear()
-            with SyncTasks() as tasks, pytest.raises(Oops):
-                with conn.transaction() as inside:
-                    tasks.start(work, inside)
-                    sync_until(lambda: len(done) > 5)
-                    raise Oops
+            with SyncTasks() as tasks:
+                with pytest.raises(Oops):
+                    with conn.transaction() as inside:
+                        tasks.start(work, inside)
+                        sync_until(lambda: len(done) > 5)
+                        raise Oops
             assert ids(conn, items) == []
 
 

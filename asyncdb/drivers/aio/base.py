@@ -1,5 +1,6 @@
 """The protocol that every driver follows."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -41,6 +42,10 @@ class Driver(ABC):
 
     database: ClassVar[str]
     isolation_levels: ClassVar[tuple[str, ...]]
+    # Statements that commit the transaction which they run in.
+    commits: ClassVar[re.Pattern[str]] = re.compile(
+        r"\s*(commit|end|prepare\s+transaction)\b", re.IGNORECASE
+    )
     releases_savepoints: ClassVar[bool] = True
     has_deferrable: ClassVar[bool] = True
     has_copy: ClassVar[bool] = True

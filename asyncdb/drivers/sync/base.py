@@ -1,6 +1,7 @@
 # Generated from asyncdb/drivers/aio/base.py by `make generate`. Do not edit.
 """The protocol that every driver follows."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -42,6 +43,10 @@ class Driver(ABC):
 
     database: ClassVar[str]
     isolation_levels: ClassVar[tuple[str, ...]]
+    # Statements that commit the transaction which they run in.
+    commits: ClassVar[re.Pattern[str]] = re.compile(
+        r"\s*(commit|end|prepare\s+transaction)\b", re.IGNORECASE
+    )
     releases_savepoints: ClassVar[bool] = True
     has_deferrable: ClassVar[bool] = True
     has_copy: ClassVar[bool] = True

@@ -325,11 +325,12 @@ class PsycopgDriver(PostgresDriver):
         self._wire.query(b";".join(b"LISTEN " + name for name in names))
 
     def receive(self, seconds: float) -> None:
-        with suppress(TimeoutError), runtime.limit(seconds):
-            while True:
-                runtime.wait_socket(self._wire.fd)
-                self._pgconn.consume_input()
-                self._wire.deliver_notifications()
+        with suppress(TimeoutError):
+            with runtime.limit(seconds):
+                while True:
+                    runtime.wait_socket(self._wire.fd)
+                    self._pgconn.consume_input()
+                    self._wire.deliver_notifications()
 
     # Upkeep
 

@@ -3,6 +3,7 @@
 tests/test_private_names.py fails clearly when an upgrade changes one of them.
 """
 
+import gc
 from collections.abc import Callable, Mapping, Sequence
 from itertools import repeat
 from types import SimpleNamespace
@@ -60,6 +61,10 @@ class PoolBase(pool.QueuePool):
         pool.Pool.__init__(self, creator, **kw)
         self._is_asyncio = is_async
 
+    @property
+    def commits_on_return(self) -> bool:
+        return self._reset_on_return is pool.reset_commit
+
     def lend(self) -> Any:
         raise NotImplementedError
 
@@ -100,6 +105,11 @@ class PoolBase(pool.QueuePool):
         self.disconnected(getattr(connection, "dbapi_connection", None))
         if _checkin and getattr(connection, "is_valid", False):
             connection.invalidate(exception)
+
+
+def has_listeners(connection: Any) -> bool:
+    """Whether the connection or its engine has any event listener. Cheaper than asking for one."""
+    return bool(connection._has_events or connection.engine._has_events)
 
 
 def is_stale(record: Any) -> bool:
@@ -261,6 +271,8 @@ class ExpansionHook(compiler.SQLCompiler):
 
 # Rows
 
+_MANY_ROWS = 500
+
 
 class RowMaker:
     """Turns a driver's rows into SQLAlchemy's."""
@@ -286,6 +298,17 @@ class RowMaker:
     def one(self, row: Any) -> Row[Any]:
         return Row(self._metadata, self._processors, self._indexes, row)
 
-    def many(self, rows: Sequence[Any]) -> list[Row[Any]]:
+    def many(self, rows: list[Any]) -> list[Row[Any]]:
+        """Empties `rows`."""
         shared = repeat(self._metadata), repeat(self._processors), repeat(self._indexes)
-        return list(map(Row, *shared, rows))
+        # Rows hold no cycles, yet making many sets the collector off again and again, which
+        # takes longer than making them. Nothing is awaited while it is paused.
+        pause = len(rows) > _MANY_ROWS and gc.isenabled()
+        if pause:
+            gc.disable()
+        try:
+            return list(map(Row, *shared, rows))
+        finally:
+            rows.clear()
+            if pause:
+                gc.enable()

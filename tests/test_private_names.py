@@ -137,6 +137,7 @@ async def test_asyncpgs_names(postgres_url):
             (native._stmt_cache, "set_max_size"),
             (native._protocol, "_is_cancelling _wait_for_cancellation backend_pid backend_secret"),
             (native._protocol, "bind_execute(state,args,portal_name,limit,return_extra,timeout)"),
+            (native._protocol, "query(query,timeout)"),
             (native._protocol, "bind_execute_many(state,args,portal_name,timeout,return_rows)"),
             (native._protocol, "bind(state,args,portal_name,timeout)"),
             (native._protocol, "execute(state,portal_name,limit,return_extra,timeout)"),

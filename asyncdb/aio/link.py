@@ -1,6 +1,5 @@
-"""One physical connection, kept in order whatever happens to those who use it."""
+"""One physical connection's statements and transaction, whatever happens to their callers."""
 
-import logging
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
@@ -9,59 +8,38 @@ from typing import Any, TypeVar
 from sqlalchemy import exc
 
 from asyncdb import errors, observing
-from asyncdb.drivers import sockets
+from asyncdb.aio.upkeep import Upkeep
 from asyncdb.drivers.aio.base import Driver, ServerCursor
 from asyncdb.drivers.values import CopyUnsupported, Result, Traits
 from asyncdb.runtime import on_asyncio as runtime
 
 T = TypeVar("T")
 
-# How long the server gets to stop a statement, roll back or say goodbye.
-PATIENCE = 4.0
-# How long a caller waits for such work, which goes on without it afterwards.
-_GRACE = 0.1
 _INTERRUPTED = (
     "This transaction was interrupted, by a cancellation or a time-out, and can only be rolled back"
 )
 
-_log = logging.getLogger("asyncdb")
 
-
-class Link:
+class Link(Upkeep):
     """Both ways in run their statements here.
 
-    An operation holds the turn. Cleaning up runs as a job, so that it neither keeps a cancelled
-    caller waiting nor is cut short by the next cancellation; operations wait until it is over.
     Errors leave as the DB-API errors of SQLAlchemy's dialect, with a diagnosis attached.
     """
 
     def __init__(self, driver: Driver) -> None:
-        self.driver = driver
-        self.home = runtime.current_home()
+        super().__init__(driver)
         self.generation = driver.shared.generation
-        self.last_used = monotonic()
         # An interrupted transaction: nothing runs until its owner has rolled back.
         self.doomed = False
         # The latest interruption came in a driver call, and is being taken care of.
         self.interrupted = False
-        # The server or the network ended it.
-        self.lost = False
         # For the pool.
         self.lender: Any = None
         self.record: Any = None
         self.expires = self.idle_since = 0.0
         self._baseline = driver.traits, driver.autocommit
-        self._turn = runtime.Lock()
-        self._chores: set[str] = set()
-        self._savepoints: list[str] = []
-        self._cleaning: runtime.Signal | None = None
         # Moves when operations that are still waiting for their turn have become pointless.
         self._epoch = 0
-        self._ending = False
-
-    @property
-    def closed(self) -> bool:
-        return self._ending or self.driver.closed or self.home.ended
 
     @property
     def has_transaction(self) -> bool:
@@ -207,15 +185,6 @@ class Link:
         """Close a cursor that still has rows."""
         return self._order("ping") if cursor.discard() else None
 
-    async def linger(self, work: runtime.Signal | None) -> None:
-        """Give cleaning up a moment, so that on a healthy server it is over when this returns."""
-        if work is not None and not runtime.being_cancelled():
-            await work.wait(_GRACE)
-
-    async def settled(self) -> None:
-        while self._chores:
-            await self._settle().wait()
-
     # Lending
 
     def seal(self) -> None:
@@ -235,154 +204,12 @@ class Link:
             self._chores.add("reset")
         return not self._chores or self._settle().is_set
 
-    async def check(self, limit: float) -> None:
-        """Ping an idle connection, and close it unless it answers in time."""
-        answered = False
-        try:
-            with suppress(Exception):
-                async with runtime.limit(limit):
-                    await self.driver.ping(limit)
-                answered, self.last_used = True, monotonic()
-        finally:
-            if not answered:
-                self._give_up()
-
-    async def wait_for_notifications(self, seconds: float) -> None:
-        """Deliver them for a while, and then check that the server is still there."""
-        with suppress(Exception):
-            await self.driver.receive(seconds)
-        await self.check(PATIENCE)
-
-    def close(self) -> runtime.Signal | None:
-        """Start saying goodbye to the server."""
-        self._ending = True
-        return self._order("close")
-
-    def terminate(self) -> None:
-        """Close without a word, except that an interrupted statement is still stopped first."""
-        self._ending = True
-        if not self.home.is_here():
-            self._abandon()
-        elif self._chores:
-            self._order("close")
-        elif self._turn.take():
-            self.driver.terminate()
-            self._turn.release()
-            if self.driver.adopted:
-                self._order("close")
-        else:
-            self.driver.sever()
-            self._order("close")
-
-    # Cleaning up
-
     def _has_work(self) -> bool:
         driver = self.driver
         if driver.begun or driver.in_transaction or driver.out_of_step or not self._turn.take():
             return True
         self._turn.release()
         return False
-
-    def _order(self, chore: str) -> runtime.Signal:
-        self._chores.add(chore)
-        return self._settle()
-
-    def _settle(self) -> runtime.Signal:
-        done = self._cleaning
-        if done is not None:
-            return done
-        done = runtime.Signal()
-        if not self.home.is_here():
-            self._abandon()
-            done.set()
-            return done
-        finished: list[bool] = []
-
-        async def work() -> None:
-            try:
-                await self._clean()
-                finished.append(True)
-            except Exception as error:
-                _log.info("closing a connection that could not be cleaned up: %r", error)
-
-        def after() -> None:
-            if not finished:
-                self._give_up()
-            self._cleaning = None
-            if self._chores:
-                self._settle()
-            done.set()
-
-        self._cleaning = done
-        runtime.Job(work, after, inline=True)
-        return done
-
-    async def _clean(self) -> None:
-        driver, chores = self.driver, self._chores
-        async with runtime.limit(PATIENCE):
-            while not (self._turn.take() or await self._turn.acquire(_GRACE)):
-                # Another task's statement, in a transaction or on a connection that is ending.
-                if chores != {"ping"}:
-                    await driver.cancel()
-                    continue
-                chores.discard("ping")
-                return
-        try:
-            for chore in ("recover", "savepoint", "rollback", "reset", "ping", "close"):
-                if chore in chores:
-                    async with runtime.limit(PATIENCE):
-                        await self._do(chore)
-                    chores.discard(chore)
-        finally:
-            self.last_used = monotonic()
-            self._turn.release()
-
-    async def _do(self, chore: str) -> None:
-        driver = self.driver
-        if chore == "close":
-            if driver.adopted or not driver.closed:
-                await driver.close()
-        elif driver.closed:
-            driver.begun = False
-        elif chore == "recover":
-            await driver.recover()
-        elif chore == "savepoint":
-            while self._savepoints:
-                name = self._savepoints.pop(0)
-                if driver.in_transaction and "rollback" not in self._chores:
-                    await driver.execute(f"ROLLBACK TO SAVEPOINT {name}", None, None)
-        elif chore == "rollback":
-            if driver.out_of_step:
-                await driver.recover()
-            if driver.begun or driver.in_transaction:
-                await driver.rollback()
-        elif chore == "reset":
-            await driver.reset()
-        else:
-            await driver.ping(PATIENCE)
-
-    def _give_up(self) -> None:
-        self._ending = self.lost = True
-        self.driver.shared.doubted_at = monotonic()
-        self.driver.begun = self.driver.begun and "rollback" not in self._chores
-        self._chores.clear()
-        if self._turn.take():
-            self.driver.terminate()
-            self._turn.release()
-        else:
-            self.driver.sever()
-
-    def _abandon(self) -> None:
-        """Close from outside the event loop or process that the connection belongs to."""
-        self._ending = True
-        self._chores.clear()
-        if self.home.is_running():
-            self.home.call_soon(self.terminate)
-        elif not self.driver.inherited:
-            # A loop that is not running would never get round to closing the socket.
-            if (fd := self.driver.fileno()) is not None:
-                sockets.shut_down(fd)
-            self.driver.terminate()
 
     # Errors
 

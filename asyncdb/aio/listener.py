@@ -10,8 +10,9 @@ from typing import Self
 from sqlalchemy import exc
 
 from asyncdb import errors
-from asyncdb.aio.link import PATIENCE, Link
+from asyncdb.aio.link import Link
 from asyncdb.aio.supply import Supply
+from asyncdb.aio.upkeep import PATIENCE
 from asyncdb.notification import Notification
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.pool import count

@@ -6,7 +6,8 @@ from typing import Any, Protocol
 
 from asyncdb import observing
 from asyncdb.aio.lender import Lender
-from asyncdb.aio.link import PATIENCE, Link
+from asyncdb.aio.link import Link
+from asyncdb.aio.upkeep import PATIENCE
 from asyncdb.drivers.values import Shared
 from asyncdb.pooling.stats import Counts, PoolStats
 from asyncdb.runtime import on_asyncio as runtime

@@ -5,6 +5,7 @@ import ssl
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import asyncpg
@@ -27,6 +28,12 @@ class _Prepared(NamedTuple):
 
 def _from_server(error: Exception) -> bool:
     return getattr(error, "severity", None) is not None
+
+
+@lru_cache(maxsize=256)
+def _read_tag(tag: bytes | None) -> tuple[str, int, bool]:
+    status = tag.decode() if tag else ""
+    return status, rowcount(status), status.startswith(EVERYDAY)
 
 
 class AsyncpgDriver(PostgresDriver):
@@ -67,11 +74,11 @@ class AsyncpgDriver(PostgresDriver):
 
     @property
     def closed(self) -> bool:
-        return self.inherited or self.native.is_closed()
+        return self.inherited or not self._wire.is_connected()
 
     @property
     def in_transaction(self) -> bool:
-        return not self.closed and (self._begin_unsynced or self.native.is_in_transaction())
+        return (self._begin_unsynced or self._wire.is_in_transaction()) and not self.closed
 
     @property
     def out_of_step(self) -> bool:
@@ -185,10 +192,10 @@ class AsyncpgDriver(PostgresDriver):
         prepared, (rows, tag, _) = await self._perform(
             sql, traits, self._wire.run, parameters or ()
         )
-        status = tag.decode() if tag else ""
-        if not status.startswith(EVERYDAY):
+        status, count, is_everyday = _read_tag(tag)
+        if not is_everyday:
             self.noticed(sql, status)
-        return Result(prepared.description, rows, rowcount(status), status)
+        return Result(prepared.description, rows, count, status)
 
     async def execute_many(
         self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
@@ -229,16 +236,16 @@ class AsyncpgDriver(PostgresDriver):
     async def command(self, sql: str) -> str:
         self._reused = False
         try:
-            status: str = await self.native.execute(sql)
+            status: str = await self._wire.command(sql)
         except asyncpg.PostgresError:
             self._unsynced = self._begin_unsynced = False
             raise
         self._unsynced = self._begin_unsynced = False
         return status
 
-    async def _end(self, sql: str) -> str:
+    def _end(self, sql: str) -> runtime.Pending[bool]:
         self._wire.mark_transaction(False)
-        return await super()._end(sql)
+        return super()._end(sql)
 
     async def copy_in(self, target: Target, rows: Sequence[Any], traits: Traits) -> int:
         if not self._wire.can_copy():

@@ -22,7 +22,7 @@ _CONNECTION_NAMES = (
 )
 _PROTOCOL_NAMES = (
     "bind_execute bind_execute_many bind execute copy_in copy_out _wait_for_cancellation"
-    " _is_cancelling backend_pid backend_secret"
+    " query is_connected is_in_transaction _is_cancelling backend_pid backend_secret"
 )
 # The wire tricks rest on how asyncpg's compiled state machine treats replies that it did not
 # ask for, which no attribute shows. A later release is used through its public API until tested.
@@ -69,6 +69,14 @@ class PublicWire:
 
     def __init__(self, native: Any) -> None:
         self.native = native
+        self.is_connected: Callable[[], bool] = lambda: not native.is_closed()
+        self.is_in_transaction: Callable[[], bool] = lambda: (
+            not native.is_closed() and native.is_in_transaction()
+        )
+        self.is_cancelling: Callable[[], bool] = lambda: False
+        self._marker = native.transaction() if hasattr(native, "_top_xact") else None
+        # A pool's proxy does not pass attributes on.
+        self._inner = getattr(native, "_con", native)
 
     def socket(self) -> Any:
         transport = getattr(self.native, "_transport", None)
@@ -82,15 +90,17 @@ class PublicWire:
 
     def mark_transaction(self, is_open: bool) -> None:
         """Let a user's `driver_connection.transaction()` nest in ours as a savepoint."""
-        if hasattr(self.native, "_top_xact"):
-            native = getattr(self.native, "_con", self.native)
-            native._top_xact = native.transaction() if is_open else None
+        if self._marker is not None:
+            self._inner._top_xact = self._marker if is_open else None
 
     def send_ahead(self, begin: str | None, statements: list[str], portals: list[str]) -> bool:
         """Send BEGIN and closings without waiting for the answers, if that can be done."""
         statements.clear()  # asyncpg closes a statement when it is collected
         portals.clear()  # and a portal ends with its transaction
         return False
+
+    def command(self, sql: str) -> Any:
+        return self.native.execute(sql)
 
     async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
         statement = await self.native.prepare(sql, name=name)
@@ -153,9 +163,6 @@ class PublicWire:
     async def cancel(self) -> None:
         """asyncpg sends one request by itself when its operation is cancelled."""
 
-    def is_cancelling(self) -> bool:
-        return False
-
     async def until_cancelled(self) -> None:
         """asyncpg's next operation waits for that request's outcome."""
 
@@ -198,6 +205,13 @@ class FastWire(PublicWire):
         super().__init__(native)
         self._protocol = native._protocol
         self._transport = native._transport
+        self.is_connected = self._protocol.is_connected
+        self.is_in_transaction = self._protocol.is_in_transaction
+        self.is_cancelling = self._protocol._is_cancelling
+        # Messages that go out in front of asyncpg's next write. uvloop's transports are closed
+        # to the trick.
+        self._ahead = b""
+        self._can_hold = hasattr(self._transport, "__dict__")
 
     def send_ahead(self, begin: str | None, statements: list[str], portals: list[str]) -> bool:
         data = b"" if begin is None else _unsynced(begin)
@@ -205,8 +219,21 @@ class FastWire(PublicWire):
             data += _message(b"C", b"P" + portals.pop().encode() + b"\0")
         while statements:
             data += _message(b"C", b"S" + statements.pop().encode() + b"\0")
-        self._transport.write(data)
+        if self._ahead or not self._can_hold:
+            self._transport.write(data)
+        else:
+            # A write of its own would cost a system call, and wake the server for nothing.
+            self._ahead = data
+            self._transport.write = self._write_with_ahead
         return True
+
+    def _write_with_ahead(self, data: Any) -> None:
+        del self._transport.write
+        ahead, self._ahead = self._ahead, b""
+        self._transport.write(ahead + data)
+
+    def command(self, sql: str) -> Any:
+        return self._protocol.query(sql, None)
 
     async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
         state = await self.native._get_statement(sql, None, named=name, use_cache=False)
@@ -216,6 +243,8 @@ class FastWire(PublicWire):
         return self._protocol.bind_execute(statement, args, "", 0, True, None)
 
     async def run_many(self, statement: Any, rows: Iterable[Any]) -> int:
+        if self._ahead:
+            self._transport.write(b"")  # asyncpg sends a batch through `writelines`
         counter = _Counter(self._protocol)
         self._transport.set_protocol(counter)
         try:
@@ -248,9 +277,6 @@ class FastWire(PublicWire):
             backend_pid=self._protocol.backend_pid,
             backend_secret=self._protocol.backend_secret,
         )
-
-    def is_cancelling(self) -> bool:
-        return self._protocol._is_cancelling()  # type: ignore[no-any-return]
 
     async def until_cancelled(self) -> None:
         await self._protocol._wait_for_cancellation()

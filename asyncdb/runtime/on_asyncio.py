@@ -22,6 +22,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 
 import greenlet  # type: ignore[import-untyped]
 
+from asyncdb.runtime import errands
 from asyncdb.sqlalchemy_private import await_only, greenlet_spawn, in_greenlet
 
 T = TypeVar("T")
@@ -32,6 +33,7 @@ Pending: TypeAlias = Coroutine[Any, Any, T]
 Source: TypeAlias = Iterable[T] | AsyncIterable[T]
 Timer: TypeAlias = asyncio.TimerHandle
 
+Errand = errands.Errand
 block_on = await_only  # from SQLAlchemy's blocking code into ours
 run_blocking = greenlet_spawn  # and the other way
 can_block = in_greenlet
@@ -122,6 +124,19 @@ class Signal:
                 if timer is not None:
                     timer.cancel()
         return self.is_set
+
+
+async def wait_briefly(signal: Signal | None, home: "Home", timeout: float) -> None:
+    """Cheaper and less exact than `Signal.wait`. A caller that is being cancelled does not wait."""
+    if signal is None or signal.is_set or being_cancelled():
+        return
+    sleeper = home.loop.create_future()
+    signal._sleepers.append(sleeper)
+    home.watch.set(sleeper, timeout, _wake)
+    try:
+        await sleeper
+    finally:
+        home.watch.clear(sleeper)
 
 
 class Lock:
@@ -262,13 +277,14 @@ class Home:
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = loop
         self.tasks: set[asyncio.Task[None]] = set()
+        self.watch = errands.Watch(loop)
         self.forked = False
         self._at_end: list[weakref.WeakMethod[Callable[[], None]]] = []
         # A loop closes its suspended async generators when it shuts down. That is the only
         # notice of its end that needs no task to be left pending.
-        self._watch = self._watch_for_end()
+        self._sentinel = self._watch_for_end()
         with suppress(StopIteration):
-            self._watch.asend(None).send(None)
+            self._sentinel.asend(None).send(None)
 
     @property
     def ended(self) -> bool:
@@ -309,6 +325,7 @@ class Home:
         # Tasks cancelled by the shutdown may have left statements to stop.
         if self.tasks:
             await asyncio.wait(self.tasks, timeout=0.25)
+        self.watch.ring()
         while self.tasks:
             for task in self.tasks:
                 task.cancel()

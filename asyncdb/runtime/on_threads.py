@@ -134,6 +134,11 @@ class Signal:
         return _wait(self._event.wait, timeout)
 
 
+def wait_briefly(signal: Signal | None, home: "Home", timeout: float) -> None:
+    if signal is not None:
+        signal.wait(timeout)
+
+
 class Lock:
     """A lock that any thread may release."""
 
@@ -186,6 +191,19 @@ class Job:
                     after()
             finally:
                 self.done.set()
+
+
+class Errand:
+    """Work on the starter's thread, whose waits are bounded. `after` runs once."""
+
+    def __init__(
+        self, home: "Home", work: Callable[[], None], after: Callable[[], None], seconds: float
+    ) -> None:
+        try:
+            with limit(seconds):
+                work()
+        finally:
+            after()
 
 
 class Shield:

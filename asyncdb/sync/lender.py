@@ -78,9 +78,12 @@ class Lender:
             with self.guard:
                 if self.supply.closed:
                     raise errors.PoolClosed("The pool is closed")
-                if not self.ledger.join(claim):
+                ledger = self.ledger
+                if not ledger.join(claim):
                     raise self._timeout(f"and max_waiting={self.options.max_waiting} is reached")
-                self.advance()
+                # With every slot lent, those ahead have set the timer, and nothing can be done.
+                if len(ledger.waiting) == 1 or len(ledger.lent) < self.options.max_size:
+                    self.advance()
             signal.wait()
         except BaseException:
             with self.guard:
@@ -119,6 +122,8 @@ class Lender:
                 self._close(link, objection)
             elif ready:
                 self._shelve(link, now)
+                if link in self.ledger.lent and not self._on_change:
+                    return  # handed straight on, which leaves nothing else to do
             else:
                 self._tend(link, link.settled, now + EXPECTED_WITHIN)
             if self.ledger.waiting or self._on_change or self.options.min_size:

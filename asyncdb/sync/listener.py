@@ -15,8 +15,9 @@ from asyncdb.notification import Notification
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.pool import count
 from asyncdb.sql.statements import Statements
-from asyncdb.sync.link import PATIENCE, Link
+from asyncdb.sync.link import Link
 from asyncdb.sync.supply import Supply
+from asyncdb.sync.upkeep import PATIENCE
 
 # A network that drops everything looks like a quiet channel, so the server is pinged.
 HEARTBEAT = 5.0

@@ -11,7 +11,8 @@ from asyncdb.pooling.stats import Counts, PoolStats
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.pool import UNLIMITED, PoolOptions
 from asyncdb.sync.lender import Lender
-from asyncdb.sync.link import PATIENCE, Link
+from asyncdb.sync.link import Link
+from asyncdb.sync.upkeep import PATIENCE
 
 
 class Source(Protocol):

@@ -7,7 +7,7 @@ from sqlalchemy import exc, select, text
 
 import asyncdb
 from asyncdb import aio as db
-from asyncdb.aio import lender, link, opener
+from asyncdb.aio import lender, opener, upkeep
 from tests.aio.oracle_kit import DUAL, Recorder
 from tests.support.twins import AsyncTasks, async_run, async_until
 from tests.support.watch import nothing_logged
@@ -94,7 +94,7 @@ async def test_one_that_was_closed_under_the_engine_is_lost(url, make_engine):
 
 
 async def test_closing_the_pool_ends_a_stalled_statement(url, proxy, make_pool, monkeypatch):
-    monkeypatch.setattr(link, "PATIENCE", 0.3)
+    monkeypatch.setattr(upkeep, "PATIENCE", 0.3)
     pool = make_pool(url)
     stalled = proxy.stall_after(b"never")
 

@@ -105,7 +105,7 @@ async def test_a_silent_server_does_not_hold_the_caller(pg_url, make_way, proxy_
 async def test_a_connection_that_does_not_recover_is_closed(
     pg_url, make_way, proxy_to, monkeypatch
 ):
-    monkeypatch.setattr("asyncdb.aio.link.PATIENCE", 0.3)
+    monkeypatch.setattr("asyncdb.aio.upkeep.PATIENCE", 0.3)
     proxy = proxy_to(pg_url)
     way = make_way(proxy.url(pg_url), size=1)
     first = await way.run(PID)

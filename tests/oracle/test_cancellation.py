@@ -8,7 +8,7 @@ import pytest
 from sqlalchemy import NullPool, exc, select, text
 
 import asyncdb
-from asyncdb.aio import link
+from asyncdb.aio import upkeep
 from tests.aio.oracle_kit import DUAL, TWO_PHASE, Recorder, login
 from tests.support.twins import async_until
 from tests.support.watch import nothing_logged
@@ -63,7 +63,7 @@ async def test_the_caller_is_freed_while_the_server_is_silent(
     oracle_url, url, proxy, make_way, make_items, interrupt, monkeypatch
 ):
     # A caller that waited for the server would now run into the test's time limit.
-    monkeypatch.setattr(link, "PATIENCE", 3600)
+    monkeypatch.setattr(upkeep, "PATIENCE", 3600)
     way, items = make_way(url, size=1), await make_items(oracle_url)
 
     async def work():
@@ -99,7 +99,7 @@ async def test_a_server_that_stays_silent_costs_only_that_connection(
     proxy.drop()
     sent = proxy.sent
     with monkeypatch.context() as patch:
-        patch.setattr(link, "PATIENCE", 0.1)
+        patch.setattr(upkeep, "PATIENCE", 0.1)
         await by_timeout(lambda: way.run(HELD), lambda: proxy.sent > sent)
         await async_until(lambda: way.pool.stats().closed)
     assert await way.run(DUAL) == 1
@@ -214,7 +214,7 @@ async def test_a_session_that_is_given_up_frees_its_place_in_the_drivers_pool(
 
     async def work():
         async with engine.connect() as connection:
-            monkeypatch.setattr(link, "PATIENCE", 0.1)
+            monkeypatch.setattr(upkeep, "PATIENCE", 0.1)
             await connection.execute(text(HELD))
 
     try:

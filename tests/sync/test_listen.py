@@ -64,7 +64,7 @@ def test_it_waits_for_a_server_that_is_down(pg_url, make_pool, proxy_to, notify,
 
 def test_a_silent_network_is_noticed(pg_url, make_pool, proxy_to, channel, monkeypatch):
     monkeypatch.setattr(listening, "HEARTBEAT", 0.05)
-    monkeypatch.setattr(f"{db.__name__}.link.PATIENCE", 0.2)
+    monkeypatch.setattr(f"{db.__name__}.upkeep.PATIENCE", 0.2)
     proxy = proxy_to(pg_url)
     with make_pool(proxy.url(pg_url)).listen(channel) as messages:
         proxy.drop()

@@ -8,7 +8,7 @@ from sqlalchemy import exc, select, text
 
 import asyncdb
 from asyncdb import sync as db
-from asyncdb.sync import lender, link, opener
+from asyncdb.sync import lender, opener, upkeep
 from tests.support.twins import SyncTasks, sync_run, sync_until
 from tests.support.watch import nothing_logged
 from tests.sync.oracle_kit import DUAL, Recorder
@@ -95,7 +95,7 @@ def test_one_that_was_closed_under_the_engine_is_lost(url, make_engine):
 
 
 def test_closing_the_pool_ends_a_stalled_statement(url, proxy, make_pool, monkeypatch):
-    monkeypatch.setattr(link, "PATIENCE", 0.3)
+    monkeypatch.setattr(upkeep, "PATIENCE", 0.3)
     pool = make_pool(url)
     stalled = proxy.stall_after(b"never")
 

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from typing import Any
 
+import sqlalchemy
 from sqlalchemy import exc
 
 from asyncdb.aio.connection import Connection
@@ -13,7 +14,7 @@ from asyncdb.aio.scope import Lease, Scope
 from asyncdb.aio.supply import Supply
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.pool import UNLIMITED, PoolOptions, count, pool_options, seconds
-from asyncdb.sqlalchemy_private import PoolBase, is_stale
+from asyncdb.sqlalchemy_private import PoolBase, has_listeners, is_stale
 
 _log = logging.getLogger("asyncdb")
 
@@ -47,6 +48,8 @@ class AsyncEnginePool(PoolBase):
         self._engine_dialect = kw["dialect"]
         # Records outlive their connections, so that `record_info` does.
         self._spares: deque[Any] = deque(maxlen=pool_size or None)
+        # By thread, since each event loop has one.
+        self._reserved: dict[int, Link | Exception] = {}
         self._first = threading.Lock()
         self._has_connected = False
         if recycle is not None:
@@ -130,6 +133,36 @@ class AsyncEnginePool(PoolBase):
     def _owns(link: Link) -> bool:
         return getattr(link.record.dbapi_connection, "link", None) is link
 
+    # For asyncdb's AsyncEngine. "Plainly" means with no listener or step that may wait.
+
+    def lends_plainly(self, engine: sqlalchemy.Engine) -> bool:
+        return not (self.dispatch.checkout or engine.dispatch.engine_connect)
+
+    async def reserve(self) -> bool:
+        """Settle what the `lend` that follows at once will give. Tells whether that is plain."""
+        lender = self.supply.lender()
+        claim = lender.claim()
+        try:
+            link = claim.item or await lender.wait(claim)
+        except Exception as error:
+            # Raised from there, it passes through the engine's error handling.
+            self._reserved[threading.get_ident()] = error
+            return False
+        self._reserved[threading.get_ident()] = link
+        return not is_stale(link.record)
+
+    def takes_back_plainly(self, connection: sqlalchemy.Connection) -> bool:
+        return not (
+            connection.closed
+            or connection.invalidated
+            or isinstance(connection.get_transaction(), sqlalchemy.TwoPhaseTransaction)
+            or self.dispatch.reset
+            or self.dispatch.checkin
+            or self.commits_on_return
+            or (has_listeners(connection) and connection.dispatch.rollback)
+            or connection.connection.is_detached
+        )
+
     # For SQLAlchemy
 
     def connect(self) -> Any:
@@ -147,6 +180,10 @@ class AsyncEnginePool(PoolBase):
         return proxy
 
     def lend(self) -> Any:
+        if self._reserved and (reserved := self._reserved.pop(threading.get_ident(), None)):
+            if isinstance(reserved, Exception):
+                raise reserved
+            return reserved.record
         if not runtime.can_block():
             raise exc.MissingGreenlet("An async engine's connections must be awaited")
         lender = self.supply.lender()

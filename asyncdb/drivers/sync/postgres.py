@@ -176,17 +176,18 @@ class PostgresDriver(Driver):
             else:
                 self._setup.append(sql)
 
-    def commit(self) -> bool:
-        return self._end("COMMIT") != "ROLLBACK"
+    def commit(self) -> runtime.Pending[bool]:
+        return self._end("COMMIT")
 
-    def rollback(self) -> None:
-        self._end("ROLLBACK")
+    def rollback(self) -> runtime.Pending[Any]:
+        return self._end("ROLLBACK")
 
-    def _end(self, sql: str) -> str:
+    def _end(self, sql: str) -> bool:
+        """Tells whether the transaction ended in the way that was asked for."""
         self.begun = False
         self.transactions += 1
         try:
-            return self.command(sql) if self.in_transaction else sql
+            return not self.in_transaction or self.command(sql) == sql
         finally:
             self.dead_portals.clear()
             if self._changed_schema:

@@ -1,0 +1,78 @@
+"""Cheap forms of a timer and a task on asyncio, for the rollback that ends most requests."""
+
+import asyncio
+import math
+from collections.abc import Callable, Coroutine
+from time import monotonic
+from typing import Any
+
+_TICK = 0.025
+
+
+class Watch:
+    """Alarms that are nearly always called off. They share one timer, and may ring a tick early."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+        self._alarms: dict[object, tuple[float, Callable[[Any], None]]] = {}
+        self._ticking = False
+
+    def set(self, key: object, delay: float, ring: Callable[[Any], None]) -> None:
+        self._alarms[key] = monotonic() + delay, ring
+        if not self._ticking:
+            self._ticking = True
+            self._loop.call_later(_TICK, self._tick)
+
+    def clear(self, key: object) -> None:
+        self._alarms.pop(key, None)
+
+    def ring(self, until: float = math.inf) -> None:
+        for key, (when, ring) in list(self._alarms.items()):
+            if when <= until and self._alarms.pop(key, None):
+                ring(key)
+
+    def _tick(self) -> None:
+        self.ring(monotonic() + _TICK)
+        self._ticking = bool(self._alarms)
+        if self._ticking:
+            self._loop.call_later(_TICK, self._tick)
+
+
+class Errand:
+    """A Job that starts at once and has no task, so its work may await only futures.
+
+    The work raises nothing. After `seconds` it is cancelled. `after` runs exactly once.
+    """
+
+    __slots__ = ("_after", "_awaited", "_coroutine", "_watch")
+
+    def __init__(
+        self,
+        home: Any,
+        work: Callable[[], Coroutine[Any, Any, None]],
+        after: Callable[[], None],
+        seconds: float,
+    ) -> None:
+        self._watch: Watch = home.watch
+        self._coroutine = work()
+        self._after = after
+        self._watch.set(self, seconds, Errand._cancel)
+        self._step()
+
+    def _step(self, _: object = None) -> None:
+        try:
+            self._awaited = future = self._coroutine.send(None)
+        except BaseException as end:
+            self._watch.clear(self)
+            self._after()
+            if not isinstance(end, StopIteration | asyncio.CancelledError):
+                raise
+        else:
+            # What a task owes to the future that it is about to wait for.
+            future._asyncio_future_blocking = False
+            future.add_done_callback(self._step)
+
+    def _cancel(self) -> None:
+        # In case that it has just completed, and the work goes on to wait for another.
+        self._watch.set(self, 2 * _TICK, Errand._cancel)
+        self._awaited.cancel()

@@ -1,0 +1,209 @@
+# Generated from asyncdb/aio/upkeep.py by `make generate`. Do not edit.
+"""Cleaning a connection up and closing it, out of reach of its user's cancellation."""
+
+import logging
+from contextlib import suppress
+from time import monotonic
+
+from asyncdb.drivers import sockets
+from asyncdb.drivers.sync.base import Driver
+from asyncdb.runtime import on_threads as runtime
+
+# How long the server gets to stop a statement, roll back or say goodbye.
+PATIENCE = 4.0
+# How long a caller waits for such work, which goes on without it afterwards.
+_GRACE = 0.1
+_IN_ORDER = ("recover", "savepoint", "rollback", "reset", "ping", "close")
+_ONLY_A_ROLLBACK = {"rollback"}
+
+_log = logging.getLogger("asyncdb")
+
+
+class Upkeep:
+    """The half of a Link that runs in the background.
+
+    Whoever talks to the server holds the turn. Chores are ordered without waiting, and while any
+    is pending no statement gets the turn. If one fails or takes too long, the connection closes.
+    """
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver = driver
+        self.home = runtime.current_home()
+        self.last_used = monotonic()
+        # The server or the network ended it.
+        self.lost = False
+        self._ending = False
+        self._turn = runtime.Lock()
+        self._chores: set[str] = set()
+        self._savepoints: list[str] = []
+        self._cleaning: runtime.Signal | None = None
+
+    @property
+    def closed(self) -> bool:
+        return self._ending or self.driver.closed or self.home.ended
+
+    def linger(self, work: runtime.Signal | None) -> runtime.Pending[None]:
+        """Give cleaning up a moment, so that on a healthy server it is over when this returns."""
+        return runtime.wait_briefly(work, self.home, _GRACE)
+
+    def settled(self) -> None:
+        while self._chores:
+            self._settle().wait()
+
+    def check(self, limit: float) -> None:
+        """Ping an idle connection, and close it unless it answers in time."""
+        answered = False
+        try:
+            with suppress(Exception):
+                with runtime.limit(limit):
+                    self.driver.ping(limit)
+                answered, self.last_used = True, monotonic()
+        finally:
+            if not answered:
+                self._give_up()
+
+    def wait_for_notifications(self, seconds: float) -> None:
+        """Deliver them for a while, and then check that the server is still there."""
+        with suppress(Exception):
+            self.driver.receive(seconds)
+        self.check(PATIENCE)
+
+    def close(self) -> runtime.Signal:
+        """Start saying goodbye to the server."""
+        self._ending = True
+        return self._order("close")
+
+    def terminate(self) -> None:
+        """Close without a word, except that an interrupted statement is still stopped first."""
+        self._ending = True
+        if not self.home.is_here():
+            self._abandon()
+        elif self._chores:
+            self._order("close")
+        elif self._turn.take():
+            self.driver.terminate()
+            self._turn.release()
+            if self.driver.adopted:
+                self._order("close")
+        else:
+            self.driver.sever()
+            self._order("close")
+
+    def _order(self, chore: str) -> runtime.Signal:
+        self._chores.add(chore)
+        return self._settle()
+
+    def _settle(self) -> runtime.Signal:
+        """Start on the chores, unless that is under way. The signal tells when it is over."""
+        if (under_way := self._cleaning) is not None:
+            return under_way
+        done = runtime.Signal()
+        if not self.home.is_here():
+            self._abandon()
+            done.set()
+            return done
+        # How most requests end, and so worth doing without a task.
+        driver = self.driver
+        simple = (
+            self._chores == _ONLY_A_ROLLBACK
+            and driver.in_transaction
+            and not driver.out_of_step
+            and self._turn.take()
+        )
+        finished = False
+
+        def work() -> None:
+            nonlocal finished
+            try:
+                (driver.rollback() if simple else self._clean())
+                finished = True
+            except Exception as error:
+                _log.info("closing a connection that could not be cleaned up: %r", error)
+
+        def after() -> None:
+            if simple:
+                if finished:
+                    self._chores.discard("rollback")
+                self.last_used = monotonic()
+                self._turn.release()
+            if not finished:
+                self._give_up()
+            self._cleaning = None
+            if self._chores:
+                self._settle()
+            done.set()
+
+        self._cleaning = done
+        if simple:
+            runtime.Errand(self.home, work, after, PATIENCE)
+        else:
+            runtime.Job(work, after, inline=True)
+        return done
+
+    def _clean(self) -> None:
+        driver, chores = self.driver, self._chores
+        with runtime.limit(PATIENCE):
+            while not (self._turn.take() or self._turn.acquire(_GRACE)):
+                if chores == {"ping"}:
+                    chores.clear()
+                    return
+                # Another task's statement, in a transaction or on a connection that is ending.
+                driver.cancel()
+        try:
+            for chore in _IN_ORDER:
+                if chore in chores:
+                    with runtime.limit(PATIENCE):
+                        self._do(chore)
+                    chores.discard(chore)
+        finally:
+            self.last_used = monotonic()
+            self._turn.release()
+
+    def _do(self, chore: str) -> None:
+        driver = self.driver
+        if chore == "close":
+            if driver.adopted or not driver.closed:
+                driver.close()
+        elif driver.closed:
+            if chore == "rollback":
+                driver.begun = False
+        elif chore == "rollback":
+            if driver.out_of_step:
+                driver.recover()
+            if driver.begun or driver.in_transaction:
+                driver.rollback()
+        elif chore == "recover":
+            driver.recover()
+        elif chore == "savepoint":
+            while self._savepoints:
+                name = self._savepoints.pop(0)
+                if driver.in_transaction and "rollback" not in self._chores:
+                    driver.execute(f"ROLLBACK TO SAVEPOINT {name}", None, None)
+        elif chore == "reset":
+            driver.reset()
+        else:
+            driver.ping(PATIENCE)
+
+    def _give_up(self) -> None:
+        self._ending = self.lost = True
+        self.driver.shared.doubted_at = monotonic()
+        # Where nobody asked for a rollback, a commit must still find that it has lost its work.
+        self.driver.begun = self.driver.begun and "rollback" not in self._chores
+        self._chores.clear()
+        if self._turn.take():
+            self.driver.terminate()
+            self._turn.release()
+        else:
+            self.driver.sever()
+
+    def _abandon(self) -> None:
+        """Close from outside the event loop or process that the connection belongs to."""
+        self._ending = True
+        self._chores.clear()
+        if self.home.is_running():
+            self.home.call_soon(self.terminate)
+        elif not self.driver.inherited:
+            # A loop that is not running would never get round to closing the socket.
+            if (fd := self.driver.fileno()) is not None:
+                sockets.shut_down(fd)
+            self.driver.terminate()

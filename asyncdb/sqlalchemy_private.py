@@ -3,7 +3,6 @@
 tests/test_private_names.py fails clearly when an upgrade changes one of them.
 """
 
-import gc
 from collections.abc import Callable, Mapping, Sequence
 from itertools import repeat
 from types import SimpleNamespace
@@ -16,6 +15,8 @@ from sqlalchemy.engine.cursor import CursorResultMetaData
 from sqlalchemy.sql import compiler
 from sqlalchemy.types import TypeEngine
 from sqlalchemy.util import concurrency
+
+from asyncdb.runtime.collector import replace_all
 
 IS_2_0 = sqlalchemy.__version__.startswith("2.0.")
 
@@ -271,8 +272,6 @@ class ExpansionHook(compiler.SQLCompiler):
 
 # Rows
 
-_MANY_ROWS = 500
-
 
 class RowMaker:
     """Turns a driver's rows into SQLAlchemy's."""
@@ -301,14 +300,4 @@ class RowMaker:
     def many(self, rows: list[Any]) -> list[Row[Any]]:
         """Empties `rows`."""
         shared = repeat(self._metadata), repeat(self._processors), repeat(self._indexes)
-        # Rows hold no cycles, yet making many sets the collector off again and again, which
-        # takes longer than making them. Nothing is awaited while it is paused.
-        pause = len(rows) > _MANY_ROWS and gc.isenabled()
-        if pause:
-            gc.disable()
-        try:
-            return list(map(Row, *shared, rows))
-        finally:
-            rows.clear()
-            if pause:
-                gc.enable()
+        return replace_all(rows, map(Row, *shared, rows))

@@ -42,11 +42,11 @@ WORKS = {
         "Core point read",
         1,
         [
-            *[(LOOPBACK, 1, 3), (LOOPBACK, BUSY, 9), (LOOPBACK, CROWDED, 5)],
+            *[(LOOPBACK, 1, 3), (LOOPBACK, BUSY, 21), (LOOPBACK, CROWDED, 7)],
             *[(DELAYED, 1, 3), (DELAYED, BUSY, 3), (DELAYED, CROWDED, 3)],
         ],
     ),
-    "orm": Work("ORM get", 1, [(LOOPBACK, 1, 3), (LOOPBACK, BUSY, 9), (DELAYED, 1, 3)], _ENGINES),
+    "orm": Work("ORM get", 1, [(LOOPBACK, 1, 3), (LOOPBACK, BUSY, 21), (DELAYED, 1, 3)], _ENGINES),
     "write": Work(
         "Write transaction", 1, [(LOOPBACK, BUSY, 5), (DELAYED, 1, 3), (DELAYED, BUSY, 3)]
     ),

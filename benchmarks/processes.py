@@ -1,7 +1,9 @@
 """Child processes that answer over a pipe, and end when it closes."""
 
 import multiprocessing
+import os
 import signal
+import threading
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -68,8 +70,16 @@ class Child:
         return answer
 
 
+def _end_with_parent() -> None:
+    """A parent that is interrupted while it starts a child cannot kill it."""
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(1)
+
+
 def _run(main: Callable[..., None], pipe: Connection, *args: object) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which cleans up.
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
         main(pipe, *args)
     except Exception:

@@ -1,6 +1,7 @@
 """Servers start on first use and last for the session; each xdist worker has its own."""
 
 import os
+import signal
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -12,6 +13,12 @@ from tests.support.servers import NotInstalled, OracleMirror, PgBouncer, Postgre
 
 SYNC_TESTS = Path(__file__).parent / "sync"
 DEFAULT_PORTS = {"postgresql": 5432, "postgres": 5432, "oracle": 1521}
+
+
+def pytest_configure():
+    # A shell's background job ignores Ctrl-C, and so would the programs that tests interrupt.
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(wrapper=True)

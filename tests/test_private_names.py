@@ -93,6 +93,8 @@ def test_sqlalchemys_names(postgres_url):
         (psycopg_dialect.dialect, "_psycopg_adapters_map"),
         (engine.pool, "_creator _invoke_creator _create_connection _do_get _dialect _is_asyncio"),
         (engine.pool, "_do_return_conn(record) _invalidate(connection,exception,_checkin)"),
+        (connection, "_has_events"),
+        (engine, "_has_events"),
         (engine.pool, "_orig_logging_name _reset_on_return"),
         (record, "_soft_invalidate_time starttime get_connection in_use"),
         (query, "_generate_cache_key _raw_columns _compiler(dialect) _annotations"),
@@ -137,7 +139,7 @@ async def test_asyncpgs_names(postgres_url):
             (native._stmt_cache, "set_max_size"),
             (native._protocol, "_is_cancelling _wait_for_cancellation backend_pid backend_secret"),
             (native._protocol, "bind_execute(state,args,portal_name,limit,return_extra,timeout)"),
-            (native._protocol, "query(query,timeout)"),
+            (native._protocol, "query(query,timeout) is_connected is_in_transaction"),
             (native._protocol, "bind_execute_many(state,args,portal_name,timeout,return_rows)"),
             (native._protocol, "bind(state,args,portal_name,timeout)"),
             (native._protocol, "execute(state,portal_name,limit,return_extra,timeout)"),
@@ -147,7 +149,7 @@ async def test_asyncpgs_names(postgres_url):
             (asyncpg.connect_utils, "_cancel(loop,addr,params,backend_pid,backend_secret)"),
             (asyncpg.pool.PoolConnectionProxy, "_con"),
         ]
-        check(asyncpg_private, uses, "_rest")
+        check(asyncpg_private, uses, "_rest _ahead _can_hold _inner _marker")
         assert takes(native._get_statement, "named", "use_cache")
         assert type(wire) is asyncpg_private.FastWire, (
             f"asyncpg {asyncpg.__version__} is used the slow way. Raise _TESTED_BELOW in"

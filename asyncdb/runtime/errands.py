@@ -28,7 +28,8 @@ class Watch:
 
     def ring(self, until: float = math.inf) -> None:
         for key, (when, ring) in list(self._alarms.items()):
-            if when <= until and self._alarms.pop(key, None):
+            if when <= until and key in self._alarms:
+                del self._alarms[key]
                 ring(key)
 
     def _tick(self) -> None:

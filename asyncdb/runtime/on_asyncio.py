@@ -142,16 +142,16 @@ async def wait_briefly(signal: Signal | None, home: "Home", timeout: float) -> N
 class Lock:
     """A fair lock that can be tried without awaiting, and that belongs to no loop."""
 
-    __slots__ = ("_held", "_queue")
+    __slots__ = ("_queue", "held")
 
     def __init__(self) -> None:
-        self._held = False
+        self.held = False
         self._queue: deque[Signal] = deque()
 
     def take(self) -> bool:
-        if self._held:
+        if self.held:
             return False
-        self._held = True
+        self.held = True
         return True
 
     async def acquire(self, timeout: float | None = None) -> bool:
@@ -173,7 +173,7 @@ class Lock:
         if self._queue:
             self._queue.popleft().set()
         else:
-            self._held = False
+            self.held = False
 
 
 class Job:

@@ -145,6 +145,10 @@ class Lock:
     def __init__(self) -> None:
         self._lock = threading.Lock()
 
+    @property
+    def held(self) -> bool:
+        return self._lock.locked()
+
     def take(self) -> bool:
         return self._lock.acquire(False)
 

@@ -207,10 +207,7 @@ class Link(Upkeep):
 
     def _has_work(self) -> bool:
         driver = self.driver
-        if driver.begun or driver.in_transaction or driver.out_of_step or not self._turn.take():
-            return True
-        self._turn.release()
-        return False
+        return driver.begun or driver.in_transaction or driver.out_of_step or self._turn.held
 
     # Errors
 

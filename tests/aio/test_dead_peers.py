@@ -175,7 +175,7 @@ async def test_a_loss_while_committing_is_an_unknown_outcome_and_runs_once(
             await way.alone(add.values(name="doubt"))
         async with way.transaction() as run:
             await run(add.values(name="doubt"))
-            proxy.cut_after(b"COMMIT")
+            proxy.cut_after(b"")  # whatever comes next: a prepared COMMIT goes by its name
             if step == "commit as text":
                 await run("COMMIT")
     count = f"select count(*) from {items.name} where name = 'doubt'"

@@ -85,6 +85,14 @@ async def test_a_loss_during_a_lone_statement_has_an_unknown_outcome(url, proxy,
     assert await async_until(lambda: way.run(f"select count(*) from {items.name}")) == 1
 
 
+async def test_a_loss_during_ddl_has_an_unknown_outcome(url, proxy, make_way, items):
+    with pytest.raises(asyncdb.CommitOutcomeUnknown):
+        async with make_way(url).transaction() as run:
+            await run(items.insert().values(id=1))
+            proxy.cut_after(b"comment on")
+            await run(f"comment on table {items.name} is 'DDL commits what went before'")
+
+
 async def test_one_that_was_closed_under_the_engine_is_lost(url, make_engine):
     async with make_engine(url).connect() as connection:
         native = await async_run(connection, lambda inner: inner.connection.driver_connection)

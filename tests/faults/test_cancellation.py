@@ -117,6 +117,23 @@ async def test_a_connection_that_does_not_recover_is_closed(
     assert way.pool.stats().closed == {"lost": 1}
 
 
+async def test_a_rollback_that_gets_no_answer_holds_neither_the_caller_nor_the_slot(
+    pg_url, make_way, proxy_to, monkeypatch
+):
+    monkeypatch.setattr("asyncdb.aio.upkeep.PATIENCE", 1)
+    proxy = proxy_to(pg_url)
+    way = make_way(proxy.url(pg_url), size=1)
+    with nothing_logged():
+        with pytest.raises(ZeroDivisionError):
+            async with way.transaction() as run:
+                first = await run(PID)
+                proxy.drop()
+                raise ZeroDivisionError
+        assert way.pool.stats().closed == {}
+        assert await way.run(PID) != first
+    assert way.pool.stats().closed == {"lost": 1}
+
+
 async def test_a_late_cancel_request_never_hits_the_next_borrower(pg_url, make_way):
     way = make_way(pg_url, size=1)
     await way.run("select 1")

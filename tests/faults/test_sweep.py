@@ -45,6 +45,14 @@ async def through_a_session(engine, items, key):
         await session.commit()
 
 
+async def through_an_engine(engine, items, key):
+    async with engine.connect() as connection:
+        await connection.execute(items.insert().values(id=key))
+    async with engine.begin() as connection:
+        for offset in range(3):
+            await connection.execute(items.insert().values(id=key + offset))
+
+
 async def directly(engine, items, key):
     async with asyncdb.pool_of(engine).transaction() as connection:
         await connection.execute_many(items.insert(), [{"id": key}, {"id": key + 1}])
@@ -54,7 +62,7 @@ async def directly(engine, items, key):
 
 
 @pytest.mark.parametrize("how", ["once", "late", "twice", "anyio"])
-@pytest.mark.parametrize("request_", [through_a_session, directly])
+@pytest.mark.parametrize("request_", [through_a_session, through_an_engine, directly])
 async def test_no_await_point_leaks_or_half_commits(url, make_engine, make_items, request_, how):
     items = await make_items(url)
     engine = make_engine(url, pool_size=1, max_overflow=0)

@@ -240,8 +240,8 @@ class Proxy:
                     server.sock.sendall(server.outgoing)
                 server.sock.setblocking(False)
                 server.outgoing.clear()
+                trap.fired.set()  # First, or the client could see the effect before the event.
                 trap.action(link)
-                trap.fired.set()
                 return
 
     def _deliver(self, link: _Link) -> None:

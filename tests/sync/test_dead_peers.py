@@ -172,7 +172,7 @@ def test_a_loss_while_committing_is_an_unknown_outcome_and_runs_once(
             way.alone(add.values(name="doubt"))
         with way.transaction() as run:
             run(add.values(name="doubt"))
-            proxy.cut_after(b"COMMIT")
+            proxy.cut_after(b"")  # whatever comes next: a prepared COMMIT goes by its name
             if step == "commit as text":
                 run("COMMIT")
     count = f"select count(*) from {items.name} where name = 'doubt'"

@@ -86,6 +86,14 @@ def test_a_loss_during_a_lone_statement_has_an_unknown_outcome(url, proxy, make_
     assert sync_until(lambda: way.run(f"select count(*) from {items.name}")) == 1
 
 
+def test_a_loss_during_ddl_has_an_unknown_outcome(url, proxy, make_way, items):
+    with pytest.raises(asyncdb.CommitOutcomeUnknown):
+        with make_way(url).transaction() as run:
+            run(items.insert().values(id=1))
+            proxy.cut_after(b"comment on")
+            run(f"comment on table {items.name} is 'DDL commits what went before'")
+
+
 def test_one_that_was_closed_under_the_engine_is_lost(url, make_engine):
     with make_engine(url).connect() as connection:
         native = sync_run(connection, lambda inner: inner.connection.driver_connection)

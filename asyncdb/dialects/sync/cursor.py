@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from asyncdb.drivers.sync.base import ServerCursor
 from asyncdb.drivers.values import Result, Traits
+from asyncdb.runtime import collector
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sqlalchemy_private import CursorBase
 
@@ -99,6 +100,11 @@ class AdaptedCursor(CursorBase):
         return True
 
     def fetchone(self) -> Any:
+        if self._position < len(self._rows):
+            self._position += 1
+            return self._rows[self._position - 1]
+        if self._source is None:
+            return None
         rows = self.fetchmany(1)
         return rows[0] if rows else None
 
@@ -109,6 +115,9 @@ class AdaptedCursor(CursorBase):
         if missing > 0 and self._source is not None:
             self._rows = self._rows[self._position :] + self._pull(max(missing, _LEAST_BATCH))
             self._position = 0
+        if not self._position and size >= len(self._rows):
+            rows, self._rows = self._rows, []
+            return rows
         rows = self._rows[self._position : self._position + size]
         self._position += len(rows)
         return rows
@@ -118,6 +127,9 @@ class AdaptedCursor(CursorBase):
         self._rows, self._position = [], 0
         while self._source is not None:
             rows += self._pull(_BATCH_FOR_ALL)
+        if len(rows) > collector.MANY and self.native is None and type(rows[0]) is not tuple:
+            # asyncpg's records. SQLAlchemy would make these tuples anyway, but keep both alive.
+            return collector.replace_all(rows, map(tuple, rows))
         return rows
 
     def _pull(self, count: int) -> list[Any]:

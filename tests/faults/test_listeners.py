@@ -1,0 +1,39 @@
+"""An engine's connections skip the greenlet only where nothing can wait for the server."""
+
+import pytest
+from sqlalchemy import event, text
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+
+
+def ask(dbapi_connection):
+    return dbapi_connection.execute("select 7").fetchone()[0]
+
+
+@pytest.mark.parametrize("name", ["checkout", "reset", "checkin", "engine_connect", "rollback"])
+async def test_a_listener_may_wait_for_the_server(pg_url, make_engine, name):
+    engine = make_engine(pg_url)
+    async with engine.connect() as connection:
+        assert isinstance(engine, AsyncEngine)
+        assert isinstance(connection, AsyncConnection)
+    answers = []
+
+    @event.listens_for(engine.sync_engine, name)
+    def listener(target, *rest):
+        answers.append(ask(target.connection if name in ("engine_connect", "rollback") else target))
+
+    async with engine.connect() as connection:
+        await connection.execute(text("select 1"))
+    assert answers == [7]
+
+
+async def test_a_connection_invalidated_softly_while_idle_is_replaced(pg_url, make_engine):
+    engine = make_engine(pg_url, pool_size=1, max_overflow=0)
+    records = []
+    event.listen(engine.sync_engine, "connect", lambda _, record: records.append(record))
+    pids = []
+    for _ in range(2):
+        async with engine.connect() as connection:
+            pids.append(await connection.scalar(text("select pg_backend_pid()")))
+        records[-1].invalidate(soft=True)
+    assert pids[0] != pids[1]
+    assert (engine.pool.checkedin(), engine.pool.checkedout()) == (1, 0)

@@ -273,6 +273,12 @@ class ExpansionHook(compiler.SQLCompiler):
 # Rows
 
 
+def buffered_row(result: Any) -> Any:
+    """An AsyncResult's next row if that has arrived already, and otherwise None."""
+    arrived = getattr(result._real_result.cursor_strategy, "_rowbuffer", None)
+    return result._onerow_getter(result) if arrived and not result._unique_filter_state else None
+
+
 class RowMaker:
     """Turns a driver's rows into SQLAlchemy's."""
 

@@ -48,13 +48,13 @@ WORKS = {
     ),
     "orm": Work("ORM get", 1, [(LOOPBACK, 1, 3), (LOOPBACK, BUSY, 21), (DELAYED, 1, 3)], _ENGINES),
     "write": Work(
-        "Write transaction", 1, [(LOOPBACK, BUSY, 5), (DELAYED, 1, 3), (DELAYED, BUSY, 3)]
+        "Write transaction", 1, [(LOOPBACK, BUSY, 11), (DELAYED, 1, 3), (DELAYED, BUSY, 3)]
     ),
     "http": Work(
         "FastAPI over HTTP", 1, [(LOOPBACK, BUSY, 5), (DELAYED, 1, 3)], (*_ENGINES, "direct")
     ),
-    "fetch": Work("Fetch", 10_000, [(LOOPBACK, 1, 5), (LOOPBACK, BUSY, 3), (DELAYED, 1, 3)]),
-    "load": Work("Bulk load", 10_000, [(LOOPBACK, 1, 5), (DELAYED, 1, 3)]),
+    "fetch": Work("Fetch", 10_000, [(LOOPBACK, 1, 5), (LOOPBACK, BUSY, 7), (DELAYED, 1, 3)]),
+    "load": Work("Bulk load", 10_000, [(LOOPBACK, 1, 9), (DELAYED, 1, 3)]),
     "stream": Work("Stream", 100_000, [(LOOPBACK, 1, 3), (DELAYED, 1, 2)]),
     "long-stream": Work("Stream", 1_000_000, [(LOOPBACK, 1, 1)]),
 }

@@ -16,9 +16,12 @@ from psycopg.adapt import Transformer
 from sqlalchemy.dialects import oracle
 from sqlalchemy.dialects.postgresql import asyncpg as asyncpg_dialect
 from sqlalchemy.dialects.postgresql import psycopg as psycopg_dialect
-from sqlalchemy.engine.cursor import FullyBufferedCursorFetchStrategy
+from sqlalchemy.engine.cursor import (
+    BufferedRowCursorFetchStrategy,
+    FullyBufferedCursorFetchStrategy,
+)
 from sqlalchemy.engine.default import DefaultExecutionContext
-from sqlalchemy.ext.asyncio import AsyncConnection
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncResult
 
 import asyncdb
 from asyncdb import sqlalchemy_private
@@ -93,6 +96,8 @@ def test_sqlalchemys_names(postgres_url):
         (psycopg_dialect.dialect, "_psycopg_adapters_map"),
         (engine.pool, "_creator _invoke_creator _create_connection _do_get _dialect _is_asyncio"),
         (engine.pool, "_do_return_conn(record) _invalidate(connection,exception,_checkin)"),
+        (AsyncResult(result), "_real_result _onerow_getter _unique_filter_state"),
+        (BufferedRowCursorFetchStrategy, "_rowbuffer"),
         (connection, "_has_events"),
         (engine, "_has_events"),
         (engine.pool, "_orig_logging_name _reset_on_return"),

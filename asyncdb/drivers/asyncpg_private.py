@@ -27,6 +27,7 @@ _PROTOCOL_NAMES = (
 # The wire tricks rest on how asyncpg's compiled state machine treats replies that it did not
 # ask for, which no attribute shows. A later release is used through its public API until tested.
 _TESTED_BELOW = (0, 33)
+_BIND_COMPLETE = b"2\0\0\0\4"
 _PLACEHOLDERS = re.compile(rf"{QUOTED.pattern} | (?<![\w$])\$(?P<n>\d+)", re.VERBOSE | re.DOTALL)
 
 
@@ -177,13 +178,21 @@ class _Counter(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         buffer, at = self._rest + data, 0
+        may_skip = True
         while at + 5 <= len(buffer):
             end = at + 1 + int.from_bytes(buffer[at + 1 : at + 5])
             if end > len(buffer):
                 break
             if buffer[at] == 67:  # CommandComplete
                 count = buffer[at + 5 : end - 1].rpartition(b" ")[2]
-                self.total += int(count) if count.isdigit() else 0
+                times = 1
+                if may_skip:
+                    # Usually each row gets the very same answer, so the rest need no reading.
+                    may_skip, answer = False, _BIND_COMPLETE + buffer[at:end]
+                    repeats = (len(buffer) - end) // len(answer)
+                    if buffer.startswith(answer * repeats, end):
+                        times, end = 1 + repeats, end + repeats * len(answer)
+                self.total += times * int(count) if count.isdigit() else 0
             at = end
         self._rest = buffer[at:]
         self._protocol.data_received(data)

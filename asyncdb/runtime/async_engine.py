@@ -1,16 +1,43 @@
-"""An AsyncEngine whose connections open and close with no greenlet and no task.
+"""An AsyncEngine that uses no greenlet for steps that cannot wait for the server.
 
-SQLAlchemy spends both on each, in case a listener or the pool waits for the server. Where neither
-can, the pool's waits are awaited here instead, and the rest runs as a plain call.
+SQLAlchemy spends one on opening a connection, on closing it, and on each row of a stream. Here the
+pool's waits are awaited as they are, and where no listener can wait, the rest is a plain call.
 """
 
 from typing import Any, Self
 
 from sqlalchemy.ext import asyncio as ext
+from sqlalchemy.ext.asyncio.base import StartableContext
+
+from asyncdb.sqlalchemy_private import buffered_row
+
+
+class AsyncResult(ext.AsyncResult[Any]):
+    __slots__ = ()
+
+    async def __anext__(self) -> Any:
+        row = buffered_row(self)
+        return await super().__anext__() if row is None else row
+
+
+class _Streaming(StartableContext[Any]):
+    def __init__(self, usual: Any) -> None:
+        self._usual = usual
+
+    async def start(self, is_ctxmanager: bool = False) -> Any:
+        result = await self._usual.start(is_ctxmanager)
+        result.__class__ = AsyncResult
+        return result
+
+    async def __aexit__(self, type_: Any, value: Any, traceback: Any) -> Any:
+        return await self._usual.__aexit__(type_, value, traceback)
 
 
 class AsyncConnection(ext.AsyncConnection):
     __slots__ = ()
+
+    def stream(self, *args: Any, **kw: Any) -> Any:
+        return _Streaming(super().stream(*args, **kw))
 
     async def start(self, is_ctxmanager: bool = False) -> Self:
         engine = self.sync_engine

@@ -1,7 +1,7 @@
 """An engine's connections skip the greenlet only where nothing can wait for the server."""
 
 import pytest
-from sqlalchemy import event, text
+from sqlalchemy import event, exc, text
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 
@@ -37,3 +37,17 @@ async def test_a_connection_invalidated_softly_while_idle_is_replaced(pg_url, ma
         records[-1].invalidate(soft=True)
     assert pids[0] != pids[1]
     assert (engine.pool.checkedin(), engine.pool.checkedout()) == (1, 0)
+
+
+async def test_iterating_over_a_stream_mixes_with_its_other_methods(pg_url, make_engine):
+    numbers = text("select n / 2 from generate_series(0, 19) n").execution_options(yield_per=4)
+    async with make_engine(pg_url).connect() as connection:
+        rows = await connection.stream(numbers)
+        head = [await anext(rows), await anext(rows), *await rows.fetchmany(3)]
+        assert head + [row async for row in rows] == [(n // 2,) for n in range(20)]
+        async with connection.stream(numbers) as rows:
+            assert [n async for (n,) in rows.unique()] == list(range(10))
+        async with connection.stream(numbers) as rows:
+            await anext(rows)
+        with pytest.raises(exc.ResourceClosedError):
+            await anext(rows)

@@ -100,3 +100,12 @@ def refine(error: exc.StatementError) -> None:
 def not_supported(message: str) -> exc.NotSupportedError:
     """The error for something that this database or driver cannot do."""
     return exc.NotSupportedError(None, None, NotImplementedError(message))
+
+
+def not_committed() -> exc.InternalError:
+    """The error for a COMMIT that the server turned into a rollback."""
+    message = (
+        "The transaction was rolled back, not committed: a statement in it failed, and the error"
+        " was caught inside it. To go on after an error, put the statement in a nested transaction"
+    )
+    return exc.InternalError(None, None, RuntimeError(message))

@@ -6,7 +6,7 @@ tests/test_private_names.py fails clearly when an upgrade changes one of them.
 from collections.abc import Callable, Mapping, Sequence
 from itertools import repeat
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import sqlalchemy
 from sqlalchemy import pool, util
@@ -25,6 +25,9 @@ await_only = concurrency.await_only if IS_2_0 else concurrency.await_
 in_greenlet = concurrency.in_greenlet
 LRUCache = util.LRUCache
 as_bool = util.asbool
+
+# Not Row[Any], which in 2.1 has just one column.
+AnyRow: TypeAlias = Row
 
 Processor = Callable[[Any], Any]
 
@@ -106,6 +109,10 @@ class PoolBase(pool.QueuePool):
         self.disconnected(getattr(connection, "dbapi_connection", None))
         if _checkin and getattr(connection, "is_valid", False):
             connection.invalidate(exception)
+
+
+def set_connection_class(engine_class: Any, connection_class: type) -> None:
+    engine_class._connection_cls = connection_class
 
 
 def has_listeners(connection: Any) -> bool:
@@ -300,10 +307,10 @@ class RowMaker:
         metadata = self._metadata._adapt_to_context(context)
         return self if metadata is self._metadata else RowMaker(metadata)
 
-    def one(self, row: Any) -> Row[Any]:
+    def one(self, row: Any) -> AnyRow:
         return Row(self._metadata, self._processors, self._indexes, row)
 
-    def many(self, rows: list[Any]) -> list[Row[Any]]:
+    def many(self, rows: list[Any]) -> list[AnyRow]:
         """Empties `rows`."""
         shared = repeat(self._metadata), repeat(self._processors), repeat(self._indexes)
         return replace_all(rows, map(Row, *shared, rows))

@@ -21,7 +21,7 @@ from sqlalchemy.engine.cursor import (
     FullyBufferedCursorFetchStrategy,
 )
 from sqlalchemy.engine.default import DefaultExecutionContext
-from sqlalchemy.ext.asyncio import AsyncConnection, AsyncResult
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, AsyncResult
 
 import asyncdb
 from asyncdb import sqlalchemy_private
@@ -98,6 +98,7 @@ def test_sqlalchemys_names(postgres_url):
         (engine.pool, "_do_return_conn(record) _invalidate(connection,exception,_checkin)"),
         (AsyncResult(result), "_real_result _onerow_getter _unique_filter_state"),
         (BufferedRowCursorFetchStrategy, "_rowbuffer"),
+        (AsyncEngine, "_connection_cls"),
         (connection, "_has_events"),
         (engine, "_has_events"),
         (engine.pool, "_orig_logging_name _reset_on_return"),
@@ -150,11 +151,11 @@ async def test_asyncpgs_names(postgres_url):
             (native._protocol, "execute(state,portal_name,limit,return_extra,timeout)"),
             (native._protocol, "copy_in(copy_stmt,reader,data,records,record_stmt,timeout)"),
             (native._protocol, "copy_out(copy_stmt,sink,timeout)"),
-            (await native._get_statement("select 1", None), "_get_attributes"),
+            (await native._get_statement("select 1", None), "_get_attributes _get_parameters"),
             (asyncpg.connect_utils, "_cancel(loop,addr,params,backend_pid,backend_secret)"),
             (asyncpg.pool.PoolConnectionProxy, "_con"),
         ]
-        check(asyncpg_private, uses, "_rest _ahead _can_hold _inner _marker")
+        check(asyncpg_private, uses, "_ahead _can_hold _inner _marker")
         assert takes(native._get_statement, "named", "use_cache")
         assert type(wire) is asyncpg_private.FastWire, (
             f"asyncpg {asyncpg.__version__} is used the slow way. Raise _TESTED_BELOW in"

@@ -25,6 +25,7 @@ RENAMES = {
     "AbstractAsyncContextManager": "AbstractContextManager",
     "asynccontextmanager": "contextmanager",
     "enter_async_context": "enter_context",
+    "push_async_callback": "callback",
     "aiter": "iter",
     "anext": "next",
     # tests/support/twins.py

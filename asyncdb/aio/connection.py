@@ -1,10 +1,12 @@
 """The direct API's connection."""
 
-from collections.abc import AsyncIterator, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from functools import partial
 from typing import Any, Self
 
 from asyncdb.aio import bulk
+from asyncdb.aio.entering import Entering
 from asyncdb.aio.queries import Outcome, Queries, run_query
 from asyncdb.aio.scope import Scope
 from asyncdb.aio.stream import Stream, open_stream
@@ -56,30 +58,33 @@ class Connection(Queries):
         finally:
             scope.lock.release()
 
-    @asynccontextmanager
-    async def transaction(
+    def transaction(
         self,
         *,
         isolation: str | None = None,
         read_only: bool | None = None,
         deferrable: bool | None = None,
-    ) -> AsyncIterator["Connection"]:
+    ) -> AbstractAsyncContextManager["Connection", None]:
         """A block that commits at its end, or rolls back on an error. A nested one is a savepoint.
 
         Tasks started inside the block, and users of the connection that it yields, take part in
         it. Other users of this connection wait until it is over.
         """
-        async with Block(self._scope, Traits(isolation, read_only, deferrable)) as scope:
-            yield Connection(scope)
+
+        async def enter(stack: AsyncExitStack) -> Connection:
+            block = Block(self._scope, Traits(isolation, read_only, deferrable))
+            return Connection(await stack.enter_async_context(block))
+
+        return Entering(enter)
 
     def stream(
         self, statement: Statement, parameters: Parameters | None = None, *, batch_size: int = 1000
-    ) -> AbstractAsyncContextManager[Stream]:
+    ) -> AbstractAsyncContextManager[Stream, None]:
         """A block in which to iterate over a query's rows, fetched `batch_size` at a time.
 
         Outside a transaction, the block is one.
         """
-        return open_stream(self._scope, statement, parameters, batch_size)
+        return Entering(partial(open_stream, self._scope, statement, parameters, batch_size))
 
     async def copy_in(
         self, table: Any, rows: runtime.Source[Any], columns: Sequence[str] | None = None

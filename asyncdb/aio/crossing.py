@@ -1,5 +1,6 @@
 """From SQLAlchemy's objects to the direct API's."""
 
+from collections.abc import Mapping
 from typing import Any, cast
 
 import sqlalchemy
@@ -43,7 +44,8 @@ class _Borrowed(Lease):
         schemas = owner.get_execution_options().get("schema_translate_map")
         link = self._proxy.link
         self.session: orm.Session | None = None
-        self._nested: orm.SessionTransaction | None = None
+        self.bind: Any = None
+        self._seen: object = None
         super().__init__(link, dialect.statements, schemas, PoolOptions.timeout)
 
     def is_over(self) -> bool:
@@ -59,19 +61,25 @@ class _Borrowed(Lease):
 
     def is_behind(self) -> bool:
         """Whether SQLAlchemy has put off something that must come before a statement."""
-        nested = None if self.session is None else self.session.get_nested_transaction()
-        behind = nested is not self._nested or self._owner.get_transaction() is None
+        behind = self._innermost() is not self._seen or self._owner.get_transaction() is None
         return behind and not self.is_over()
 
     def catch_up(self) -> None:
+        if self.session is not None:
+            # A session sends a SAVEPOINT only when it next needs the connection.
+            self.session.connection(bind_arguments={"bind": self.bind})
         # Unless SQLAlchemy knows of a transaction, its commit() would send nothing.
         if self._owner.get_transaction() is None:
             self._owner.begin()
-        nested = None if self.session is None else self.session.get_nested_transaction()
-        if self.session is not None and nested is not None:
-            # begin_nested() sends its SAVEPOINT only when the session next needs the connection.
-            self.session.connection()
-        self._nested = nested
+        self._seen = self._innermost()
+
+    def _innermost(self) -> orm.SessionTransaction | None:
+        session = self.session
+        return (
+            None
+            if session is None
+            else session.get_nested_transaction() or session.get_transaction()
+        )
 
     async def end(self) -> None:
         """It is the owner's to close."""
@@ -93,10 +101,13 @@ class _BorrowedScope(Scope):
         return scope
 
 
-async def connection_of(owner: sqlalchemy_side.Connectable) -> Connection:
+async def connection_of(
+    owner: sqlalchemy_side.Connectable, *, bind_arguments: Mapping[str, Any] | None = None
+) -> Connection:
     """The connection under a session or an engine's connection, inside its transaction.
 
-    A session that flushes automatically is flushed first.
+    A session that flushes automatically is flushed first. If it has several engines,
+    `bind_arguments` chooses one, as for its own `connection()`.
     """
     inner = sqlalchemy_side.inner_object(owner)
     if inner is None:
@@ -104,16 +115,17 @@ async def connection_of(owner: sqlalchemy_side.Connectable) -> Connection:
             "connection_of needs a session or an open connection,"
             f" not {type(owner).__name__}. {_SAME_KIND}"
         )
-    return await runtime.run_blocking(_borrow, inner)
+    return await runtime.run_blocking(_borrow, inner, bind_arguments or {})
 
 
-def _borrow(inner: orm.Session | sqlalchemy.Connection) -> Connection:
-    session = None
+def _borrow(inner: orm.Session | sqlalchemy.Connection, choice: Mapping[str, Any]) -> Connection:
+    session = bind = None
     if isinstance(inner, orm.Session):
         session = inner
         if inner.autoflush:
             inner.flush()
-        inner = inner.connection()
+        bind = choice.get("bind") or inner.get_bind(**choice)
+        inner = inner.connection(bind_arguments={"bind": bind})
     if inner_engine(inner.engine) is None:
         raise exc.ArgumentError(f"connection_of needs an engine that asyncdb made. {_SAME_KIND}")
     # One lease for each checkout, so that all its users agree on whose turn it is.
@@ -123,6 +135,7 @@ def _borrow(inner: orm.Session | sqlalchemy.Connection) -> Connection:
     connection: Connection = kept["_asyncdb_connection"]
     lease = cast(_Borrowed, connection._scope.lease)
     lease.schemas = inner.get_execution_options().get("schema_translate_map")
-    lease.session = session or lease.session
+    if session is not None:
+        lease.session, lease.bind = session, bind
     lease.catch_up()
     return connection

@@ -1,14 +1,15 @@
 """The direct API's pool."""
 
 import logging
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from typing import Any, Self, TypeVar
 
 from sqlalchemy import URL
 
 from asyncdb.aio.connection import Connection
 from asyncdb.aio.engines import create_async_engine, inner_engine
+from asyncdb.aio.entering import Entering
 from asyncdb.aio.link import Link
 from asyncdb.aio.listener import Listener
 from asyncdb.aio.queries import Outcome, Queries, run_query
@@ -16,6 +17,7 @@ from asyncdb.aio.retry import retrying
 from asyncdb.aio.scope import Lease, Scope
 from asyncdb.aio.stream import Stream
 from asyncdb.aio.supply import Supply
+from asyncdb.drivers.values import Traits
 from asyncdb.pooling.stats import PoolStats
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.pool import count, pool_options, seconds
@@ -42,6 +44,8 @@ class _Loan(Lease):
 
     def __del__(self) -> None:
         if not (self.ended or self.link.home.ended):
+            # A generator that was collected along with this may yet run, and must find it over.
+            self.ended = True
             _log.warning("a connection was dropped without close(); taking it back")
             self.link.lender.release(self.link, "closed" if self.closes_pool else None)
 
@@ -91,7 +95,15 @@ class Pool(Queries):
     def _attach(self, engine: Any) -> None:
         self._supply: Supply = engine.pool.supply
         self._statements = engine.dialect.statements
-        self._schemas = engine.get_execution_options().get("schema_translate_map")
+        options = engine.get_execution_options()
+        self._schemas = options.get("schema_translate_map")
+        level = options.get("isolation_level")
+        self._defaults = Traits(None if str(level).upper() == "AUTOCOMMIT" else level)
+        if engine.dialect.name == "postgresql":
+            self._defaults = self._defaults._replace(
+                read_only=options.get("postgresql_readonly"),
+                deferrable=options.get("postgresql_deferrable"),
+            )
 
     def __repr__(self) -> str:
         return f"<Pool {self._supply.name}>"
@@ -142,7 +154,7 @@ class Pool(Queries):
     async def _lease(self, closes_pool: bool = False) -> Connection:
         link = await self._take()
         loan = _Loan(link, self._statements, self._schemas, self._supply.options.timeout)
-        loan.closes_pool = closes_pool
+        loan.closes_pool, loan.defaults = closes_pool, self._defaults
         return Connection(Scope(loan))
 
     async def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
@@ -159,33 +171,36 @@ class Pool(Queries):
         finally:
             lender.release(link)
 
-    @asynccontextmanager
-    async def transaction(
+    def transaction(
         self,
         *,
         isolation: str | None = None,
         read_only: bool | None = None,
         deferrable: bool | None = None,
-    ) -> AsyncIterator[Connection]:
+    ) -> AbstractAsyncContextManager[Connection, None]:
         """Borrow a connection for one transaction block. See `Connection.transaction`."""
-        async with (
-            await self._lease() as connection,
-            connection.transaction(
+        return self._borrowing(
+            lambda connection: connection.transaction(
                 isolation=isolation, read_only=read_only, deferrable=deferrable
-            ) as inside,
-        ):
-            yield inside
+            )
+        )
 
-    @asynccontextmanager
-    async def stream(
+    def stream(
         self, statement: Statement, parameters: Parameters | None = None, *, batch_size: int = 1000
-    ) -> AsyncIterator[Stream]:
+    ) -> AbstractAsyncContextManager[Stream, None]:
         """Borrow a connection for one stream. See `Connection.stream`."""
-        async with (
-            await self._lease() as connection,
-            connection.stream(statement, parameters, batch_size=batch_size) as rows,
-        ):
-            yield rows
+        return self._borrowing(
+            lambda connection: connection.stream(statement, parameters, batch_size=batch_size)
+        )
+
+    def _borrowing(
+        self, block: Callable[[Connection], AbstractAsyncContextManager[T, None]]
+    ) -> Entering[T]:
+        async def enter(stack: AsyncExitStack) -> T:
+            connection = await stack.enter_async_context(await self._lease())
+            return await stack.enter_async_context(block(connection))
+
+        return Entering(enter)
 
     async def run_transaction(
         self,
@@ -205,7 +220,8 @@ class Pool(Queries):
             async with self.transaction(
                 isolation=isolation, read_only=read_only, deferrable=deferrable
             ) as connection:
-                return await fn(connection)
+                result: T = await runtime.resolve(fn(connection))
+                return result
 
         return await retrying(attempt, attempts)
 

@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from sqlalchemy import Row, exc
+from sqlalchemy import exc
 
 from asyncdb.aio.link import Link
 from asyncdb.drivers.values import Result, Traits
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.sql.statements import Parameters, Query, Statement, Statements
+from asyncdb.sqlalchemy_private import AnyRow
 
 Outcome = tuple[Query, Result]
 
@@ -67,7 +68,7 @@ class Queries(ABC):
 
     async def fetch_all(
         self, statement: Statement, parameters: Parameters | None = None
-    ) -> list[Row[Any]]:
+    ) -> list[AnyRow]:
         """Run a statement and return its rows."""
         query, result = await self._run(statement, parameters, False)
         if not result.rows:
@@ -76,7 +77,7 @@ class Queries(ABC):
 
     async def fetch_one(
         self, statement: Statement, parameters: Parameters | None = None
-    ) -> Row[Any] | None:
+    ) -> AnyRow | None:
         """Run a statement and return its first row, or None if it has none."""
         query, result = await self._run(statement, parameters, False)
         if not result.rows:

@@ -19,6 +19,9 @@ _LEAST_PATIENCE = 0.05
 class Lease:
     """One borrowing of a connection, which somebody else will give back."""
 
+    # What a transaction() block has unless it asks for something else.
+    defaults = Traits()
+
     def __init__(self, link: Link, statements: Statements, schemas: Any, patience: float) -> None:
         self.link = link
         self.statements = statements

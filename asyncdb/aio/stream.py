@@ -1,10 +1,10 @@
 """Reading a large result a batch at a time."""
 
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager
-from typing import Any, Self
+from collections.abc import Iterator
+from contextlib import AsyncExitStack
+from typing import Self
 
-from sqlalchemy import Row, exc
+from sqlalchemy import exc
 
 from asyncdb.aio.scope import Scope
 from asyncdb.aio.transaction import Block
@@ -12,6 +12,7 @@ from asyncdb.drivers.aio.base import ServerCursor
 from asyncdb.drivers.values import Traits
 from asyncdb.settings.pool import count
 from asyncdb.sql.statements import Parameters, Query, Statement
+from asyncdb.sqlalchemy_private import AnyRow
 
 _NO_QUERY = "stream() takes a query. Use execute() or fetch_all()"
 
@@ -24,14 +25,14 @@ class Stream:
         self._query = query
         self._cursor = cursor
         self._batch_size = batch_size
-        self._rows: Iterator[Row[Any]] = iter(())
+        self._rows: Iterator[AnyRow] = iter(())
         self._exhausted = cursor.description is None
         self._closed = False
 
     def __aiter__(self) -> Self:
         return self
 
-    async def __anext__(self) -> Row[Any]:
+    async def __anext__(self) -> AnyRow:
         while (row := next(self._rows, None)) is None:
             if self._closed:
                 raise exc.ResourceClosedError("This stream's block has ended")
@@ -56,10 +57,13 @@ class Stream:
         self._rows = iter([*self._rows, *made])
 
 
-@asynccontextmanager
 async def open_stream(
-    outer: Scope, statement: Statement, parameters: Parameters | None, batch_size: int
-) -> AsyncIterator[Stream]:
+    outer: Scope,
+    statement: Statement,
+    parameters: Parameters | None,
+    batch_size: int,
+    stack: AsyncExitStack,
+) -> Stream:
     count("batch_size", batch_size, 1)
     if getattr(statement, "is_dml", False):
         # The drivers disagree on whether that works, and on when its changes are made.
@@ -67,30 +71,32 @@ async def open_stream(
     lease = outer.lease
     link, driver = lease.link, lease.link.driver
     block = Block(outer, Traits(), only_if_none=True)
-    async with block as inner:
-        scope = await inner.take()
+    inner = await stack.enter_async_context(block)
+    scope = await inner.take()
+    try:
+        traits = scope.current_traits()
+        native = driver.native if driver.needs_cursor and not link.closed else None
+        query = lease.statements.bind(statement, parameters, lease.schemas, native)
+        if native is not None:
+            query.cursor.arraysize = batch_size
+        args = (query.sql, query.parameters, traits, query.cursor)
         try:
-            traits = scope.current_traits()
-            native = driver.native if driver.needs_cursor and not link.closed else None
-            query = lease.statements.bind(statement, parameters, lease.schemas, native)
-            if native is not None:
-                query.cursor.arraysize = batch_size
-            args = (query.sql, query.parameters, traits, query.cursor)
-            try:
-                cursor = await link.run(driver.open_cursor, args, query.sql, traits)
-            except Exception as error:
-                driver.close_cursor(query.cursor)
-                raise lease.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
-        finally:
-            scope.lock.release()
-        stream = Stream(inner, query, cursor, batch_size)
-        try:
-            if cursor.description is None:
-                raise exc.ArgumentError(_NO_QUERY)
-            yield stream
-        finally:
-            stream._closed, stream._rows = True, iter(())
-            if stream._exhausted or block.scope is not None:
-                cursor.discard()  # closed by the next message, or by the transaction's end
-            else:
-                await link.linger(link.discard(cursor))
+            cursor = await link.run(driver.open_cursor, args, query.sql, traits)
+        except Exception as error:
+            driver.close_cursor(query.cursor)
+            raise lease.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
+    finally:
+        scope.lock.release()
+    stream = Stream(inner, query, cursor, batch_size)
+
+    async def close() -> None:
+        stream._closed, stream._rows = True, iter(())
+        if stream._exhausted or block.scope is not None or lease.is_over():
+            cursor.discard()  # closed by the next message, or by the transaction's end
+        else:
+            await link.linger(link.discard(cursor))
+
+    stack.push_async_callback(close)
+    if cursor.description is None:
+        raise exc.ArgumentError(_NO_QUERY)
+    return stream

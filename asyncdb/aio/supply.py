@@ -38,6 +38,8 @@ class Supply:
         self.has_connected = False
         # What holds a connection outside the pool. Each has a plain method `stop`.
         self.dependants: weakref.WeakSet[Any] = weakref.WeakSet()
+        # What an engine has acquired ahead of SQLAlchemy's asking for it, by thread.
+        self.reserved: dict[int, Link | Exception] = {}
         self._lenders: dict[runtime.Home, Lender] = {}
         self._latest: Lender | None = None
         observing.supplies.add(self)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from sqlalchemy.dialects.postgresql import psycopg
 
-from asyncdb.dialects.sync.driver_cursors import PsycopgCursor
+from asyncdb.dialects.sync.psycopg_cursor import PsycopgCursor
 from asyncdb.drivers.values import Result
 
 

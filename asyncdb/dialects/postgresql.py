@@ -8,8 +8,8 @@ from sqlalchemy.dialects.postgresql import asyncpg, psycopg
 
 from asyncdb import sqlalchemy_private
 from asyncdb.dialects import blocking_psycopg
-from asyncdb.dialects.aio import driver_cursors as async_cursors
 from asyncdb.dialects.aio import postgresql as async_side
+from asyncdb.dialects.aio import psycopg_cursor as async_cursors
 from asyncdb.dialects.sync import postgresql as sync_side
 from asyncdb.sql.long_lists import ArrayLists
 from asyncdb.sql.purity import NotingText

@@ -1,33 +1,34 @@
 """The asyncpg driver. It has no blocking API, so it has no generated twin."""
 
 import socket
-import ssl
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import asyncpg
 
 from asyncdb import sqlalchemy_private
-from asyncdb.drivers import asyncpg_private
+from asyncdb.drivers import asyncpg_errors, asyncpg_private
 from asyncdb.drivers.aio.base import ServerCursor, Sink
-from asyncdb.drivers.aio.postgres import EVERYDAY, Portal, PostgresDriver, Report, Role
+from asyncdb.drivers.aio.postgres import EVERYDAY, Portal, PostgresDriver, Role
+from asyncdb.drivers.asyncpg_connect import connect
+from asyncdb.drivers.asyncpg_errors import from_server
+from asyncdb.drivers.asyncpg_narrowing import Narrowing, narrowing, would_lose
 from asyncdb.drivers.asyncpg_private import rowcount
 from asyncdb.drivers.values import Column, CopyUnsupported, Result, Shared, Target, Traits
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.postgres import Host, Plan
+
+T = TypeVar("T")
 
 
 class _Prepared(NamedTuple):
     name: str
     statement: Any
     description: tuple[Column, ...] | None
-
-
-def _from_server(error: Exception) -> bool:
-    return getattr(error, "severity", None) is not None
+    narrow: Narrowing
 
 
 @lru_cache(maxsize=256)
@@ -51,6 +52,7 @@ class AsyncpgDriver(PostgresDriver):
         self._unsynced = False
         self._begin_unsynced = False
         self._stopping = False
+        self._feeding: runtime.Job | None = None
         self._row: int | None = None
         self._copyable: dict[tuple[int, ...], bool] = {}
         self._ended = runtime.Signal()
@@ -58,7 +60,7 @@ class AsyncpgDriver(PostgresDriver):
     @classmethod
     async def connect(cls, plan: Plan, host: Host, shared: Shared, timeout: float | None) -> Self:
         arguments = {"connection_class": asyncpg_private.Connection, **plan.arguments(host)}
-        self = cls(await asyncpg.connect(**{**arguments, "timeout": timeout}), shared)
+        self = cls(await connect({**arguments, "timeout": timeout}), shared)
         self._name_statement = plan.statement_name
         if self._socket is not None and self._socket.family in (socket.AF_INET, socket.AF_INET6):
             for option in plan.socket_options:
@@ -87,6 +89,10 @@ class AsyncpgDriver(PostgresDriver):
     def fileno(self) -> int | None:
         fd = -1 if self.closed or self._socket is None else self._socket.fileno()
         return None if fd < 0 else fd
+
+    def looks_alive(self) -> bool:
+        # The event loop may have read the server's last words, leaving nothing on the socket.
+        return not self._wire.heard_fatal() and super().looks_alive()
 
     def handshake_pid(self) -> int:
         return int(self.native.get_server_pid())
@@ -130,13 +136,13 @@ class AsyncpgDriver(PostgresDriver):
             name = chosen if chosen is not None else self.new_name() if self.cache_size else ""
         self._unsynced = True
         try:
-            statement, attributes = await self._wire.prepare(sql, name)
+            statement, attributes, types = await self._wire.prepare(sql, name)
         except BaseException:
             if name:
                 self.dead_statements.append(name)
             raise
         columns = tuple(Column(attribute.name, attribute.type.oid) for attribute in attributes)
-        prepared = _Prepared(name, statement, columns or None)
+        prepared = _Prepared(name, statement, columns or None, narrowing(sql, types))
         # An unnamed statement is never kept: the server would parse it anew without saying that
         # its columns have changed, and their values would be decoded as the old types.
         if name:
@@ -146,23 +152,26 @@ class AsyncpgDriver(PostgresDriver):
         return prepared
 
     async def _perform(
-        self, sql: str, traits: Traits | None, run: Callable[..., Any], *args: Any
+        self, sql: str, rows: Any, traits: Traits | None, run: Callable[..., Any], *args: Any
     ) -> tuple[_Prepared, Any]:
         had_begun = self.begun
         begin, prepared = self._start(sql, traits)
         try:
             if begin is not None:
                 await self.command(begin)
+            if prepared is not None and prepared.narrow and would_lose(prepared.narrow, rows):
+                self._forget(sql)
+                prepared = None
             if prepared is not None:
                 try:
                     outcome = await run(prepared.statement, *args)
                 except asyncpg.DataError as error:
                     # A value that the cached parameter type refuses, as when a column has been
                     # widened. Nothing was sent, unless earlier rows of a batch were.
-                    if _from_server(error) or (self._row or 0) > 0:
+                    if from_server(error) or (self._row or 0) > 0:
                         raise
-                    self.dead_statements.append(self._statements.pop(sql).name)
-                    prepared, self._reused = None, False
+                    self._forget(sql)
+                    prepared = None
             if prepared is None:
                 prepared = await self._prepare(sql)
                 outcome = await run(prepared.statement, *args)
@@ -177,10 +186,14 @@ class AsyncpgDriver(PostgresDriver):
         self._unsynced = self._begin_unsynced = False
         return prepared, outcome
 
+    def _forget(self, sql: str) -> None:
+        self.dead_statements.append(self._statements.pop(sql).name)
+        self._reused = False
+
     async def _sync_after(self, error: Exception) -> None:
         if self.left_running(error):
             return
-        if self._unsynced and not self.closed and not _from_server(error):
+        if self._unsynced and not self.closed and not from_server(error):
             with suppress(asyncpg.InFailedSQLTransactionError):
                 await self.command("SELECT")
         self._unsynced = self._begin_unsynced = False
@@ -190,7 +203,7 @@ class AsyncpgDriver(PostgresDriver):
     ) -> Result:
         self._row = None
         prepared, (rows, tag, _) = await self._perform(
-            sql, traits, self._wire.run, parameters or ()
+            sql, (parameters,), traits, self._wire.run, parameters or ()
         )
         status, count, is_everyday = _read_tag(tag)
         if not is_everyday:
@@ -204,17 +217,33 @@ class AsyncpgDriver(PostgresDriver):
             # asyncpg swallows a cancellation that comes between two packets, and then waits
             # for ever for an answer to what it never finished sending.
             rows = self._numbered(parameters)
-            return await self.shield.run(lambda: self._wire.run_many(statement, rows))
+            return await self.shield.run(lambda: self._send(self._wire.run_many(statement, rows)))
 
         self._row = None
-        return Result(rowcount=(await self._perform(sql, traits, run))[1])
+        return Result(rowcount=(await self._perform(sql, parameters, traits, run))[1])
+
+    async def _send(self, batch: runtime.Pending[T]) -> T:
+        """asyncpg would wait for ever for room in the buffer of a connection that has ended."""
+
+        def give_up(_: object) -> None:
+            self._stopping = True
+            self._wire.unblock()
+
+        self.native.add_termination_listener(give_up)
+        try:
+            return await batch
+        finally:
+            if self.closed:
+                self.terminate()  # ends the cancel request that a failed COPY leaves waiting
+            else:
+                self.native.remove_termination_listener(give_up)
 
     def _numbered(self, rows: Sequence[Any]) -> Iterator[Any]:
         """The rows, noting which one is being encoded, and stopping when told to."""
         self._stopping = False
         for self._row, row in enumerate(rows):
             if self._stopping:
-                raise InterruptedError
+                raise InterruptedError("the connection ended in the middle of a batch")
             yield row
 
     async def open_cursor(
@@ -225,7 +254,7 @@ class AsyncpgDriver(PostgresDriver):
         name = self.new_name()
         self._row = None
         prepared, state = await self._perform(
-            sql, traits, self._wire.open_portal, parameters or (), name
+            sql, (parameters,), traits, self._wire.open_portal, parameters or (), name
         )
         return Portal(self, name, prepared.description, state)
 
@@ -284,9 +313,11 @@ class AsyncpgDriver(PostgresDriver):
 
     async def _copy(self, target: Target, prepared: _Prepared, rows: Iterator[Any]) -> int:
         try:
-            status = await self._wire.copy_in(target, prepared.statement, rows)
+            status = await self._send(self._wire.copy_in(target, prepared.statement, rows))
         except Exception as error:
-            if not _from_server(error) and not self.closed:
+            if self._wire.heard_fatal():
+                self.terminate()
+            elif not from_server(error) and not self.closed:
                 await self.stop_statement()
             self._unsynced = self._begin_unsynced = False
             raise
@@ -297,7 +328,13 @@ class AsyncpgDriver(PostgresDriver):
         if (begin := self.starting(traits)) is not None:
             self._wire.mark_transaction(True)
             await self.command(begin)
-        return rowcount(await self._wire.copy_out(sql, parameters or (), sink))
+
+        async def feed(data: bytes) -> None:
+            self._feeding = runtime.Job(lambda: sink(data))
+            await self._feeding.done.wait()
+
+        # Cancelled between two pieces, asyncpg would be left in the middle of the COPY.
+        return rowcount(await self.shield.run(lambda: self._wire.copy_out(sql, parameters, feed)))
 
     async def listen(self, channels: Sequence[str], deliver: Callable[[str, str], None]) -> None:
         self.native.add_termination_listener(lambda _: self._ended.set())
@@ -316,6 +353,8 @@ class AsyncpgDriver(PostgresDriver):
 
     async def recover(self) -> None:
         self._stopping = True
+        if self._feeding is not None:
+            self._feeding.cancel()
         await super().recover()
 
     async def until_idle(self) -> None:
@@ -332,39 +371,19 @@ class AsyncpgDriver(PostgresDriver):
 
     def terminate(self) -> None:
         # A loop that is closed already refuses the transport's last callback.
-        with suppress(RuntimeError):
+        with suppress(RuntimeError, asyncpg.InterfaceError):
             self.native.terminate()
 
     # Errors
 
-    @classmethod
-    def report(cls, error: Exception) -> Report:
-        if not isinstance(error, asyncpg.PostgresError):
-            return Report()
-        fields = error.as_dict()
-        return Report(
-            error.sqlstate,
-            fields.get("message", ""),
-            fields.get("constraint_name"),
-            fields.get("server_source_function"),
-            fields.get("context"),
-        )
+    report = staticmethod(asyncpg_errors.report)
+    is_transient = staticmethod(asyncpg_errors.is_transient)
 
     @classmethod
     def dbapi_error(cls, dbapi: Any, error: Exception, *, always: bool = False) -> Exception:
         return sqlalchemy_private.asyncpg_error(
             dbapi, error, "OperationalError" if always else None
         )
-
-    @classmethod
-    def is_transient(cls, error: Exception) -> bool:
-        if isinstance(error, asyncpg.PostgresError):
-            # PgBouncer answers a wrong password or database with 08P01.
-            refusal = error.sqlstate == "08P01" and any(
-                words in str(error) for words in ("authentication failed", "no such")
-            )
-            return error.sqlstate.startswith(("08", "53", "57")) and not refusal
-        return isinstance(error, OSError) and not isinstance(error, ssl.SSLCertVerificationError)
 
     def left_running(self, error: Exception) -> bool:
         return isinstance(error, TimeoutError)  # asyncpg's own command_timeout
@@ -377,4 +396,4 @@ class AsyncpgDriver(PostgresDriver):
         return super().forget_stale(error, committing=committing)
 
     def failed_row(self, error: Exception) -> int | None:
-        return super().failed_row(error) if _from_server(error) else self._row
+        return super().failed_row(error) if from_server(error) else self._row

@@ -14,6 +14,7 @@ from typing import Any
 
 import asyncpg
 
+from asyncdb.drivers.asyncpg_tap import Tap
 from asyncdb.drivers.values import Target
 from asyncdb.sql.text import QUOTED
 
@@ -27,7 +28,6 @@ _PROTOCOL_NAMES = (
 # The wire tricks rest on how asyncpg's compiled state machine treats replies that it did not
 # ask for, which no attribute shows. A later release is used through its public API until tested.
 _TESTED_BELOW = (0, 33)
-_BIND_COMPLETE = b"2\0\0\0\4"
 _PLACEHOLDERS = re.compile(rf"{QUOTED.pattern} | (?<![\w$])\$(?P<n>\d+)", re.VERBOSE | re.DOTALL)
 
 
@@ -79,6 +79,9 @@ class PublicWire:
         # A pool's proxy does not pass attributes on.
         self._inner = getattr(native, "_con", native)
 
+    def heard_fatal(self) -> bool:
+        return False
+
     def socket(self) -> Any:
         transport = getattr(self.native, "_transport", None)
         return None if transport is None else transport.get_extra_info("socket")
@@ -103,9 +106,9 @@ class PublicWire:
     def command(self, sql: str) -> Any:
         return self.native.execute(sql)
 
-    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
+    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any], Sequence[Any]]:
         statement = await self.native.prepare(sql, name=name)
-        return statement, statement.get_attributes()
+        return statement, statement.get_attributes(), statement.get_parameters()
 
     async def run(self, statement: Any, args: Any) -> tuple[list[Any], Any, Any]:
         rows = await statement.fetch(*args)
@@ -161,50 +164,14 @@ class PublicWire:
         values = [f"({text}::{name})" for text, name in zip(texts, types, strict=True)]
         return _PLACEHOLDERS.sub(lambda m: values[int(m["n"]) - 1] if m["n"] else m[0], query)
 
+    def unblock(self) -> None:
+        """Wake a batch that waits for room to write. None does here: its rows go one by one."""
+
     async def cancel(self) -> None:
         """asyncpg sends one request by itself when its operation is cancelled."""
 
     async def until_cancelled(self) -> None:
         """asyncpg's next operation waits for that request's outcome."""
-
-
-class _Counter(asyncio.Protocol):
-    """Reads along on the socket to add up the row counts that executemany throws away."""
-
-    def __init__(self, protocol: Any) -> None:
-        self.total = 0
-        self._protocol = protocol
-        self._rest = b""
-
-    def data_received(self, data: bytes) -> None:
-        buffer, at = self._rest + data, 0
-        may_skip = True
-        while at + 5 <= len(buffer):
-            end = at + 1 + int.from_bytes(buffer[at + 1 : at + 5])
-            if end > len(buffer):
-                break
-            if buffer[at] == 67:  # CommandComplete
-                count = buffer[at + 5 : end - 1].rpartition(b" ")[2]
-                times = 1
-                if may_skip:
-                    # Usually each row gets the very same answer, so the rest need no reading.
-                    may_skip, answer = False, _BIND_COMPLETE + buffer[at:end]
-                    repeats = (len(buffer) - end) // len(answer)
-                    if buffer.startswith(answer * repeats, end):
-                        times, end = 1 + repeats, end + repeats * len(answer)
-                self.total += times * int(count) if count.isdigit() else 0
-            at = end
-        self._rest = buffer[at:]
-        self._protocol.data_received(data)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._protocol.connection_lost(exc)
-
-    def pause_writing(self) -> None:
-        self._protocol.pause_writing()
-
-    def resume_writing(self) -> None:
-        self._protocol.resume_writing()
 
 
 class FastWire(PublicWire):
@@ -221,6 +188,11 @@ class FastWire(PublicWire):
         # to the trick.
         self._ahead = b""
         self._can_hold = hasattr(self._transport, "__dict__")
+        self.tap = Tap(self._protocol)
+        self._transport.set_protocol(self.tap)
+
+    def heard_fatal(self) -> bool:
+        return self.tap.heard_fatal
 
     def send_ahead(self, begin: str | None, statements: list[str], portals: list[str]) -> bool:
         data = b"" if begin is None else _unsynced(begin)
@@ -244,9 +216,9 @@ class FastWire(PublicWire):
     def command(self, sql: str) -> Any:
         return self._protocol.query(sql, None)
 
-    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
+    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any], Sequence[Any]]:
         state = await self.native._get_statement(sql, None, named=name, use_cache=False)
-        return state, state._get_attributes()
+        return state, state._get_attributes(), state._get_parameters()
 
     def run(self, statement: Any, args: Any) -> Any:
         return self._protocol.bind_execute(statement, args, "", 0, True, None)
@@ -254,14 +226,12 @@ class FastWire(PublicWire):
     async def run_many(self, statement: Any, rows: Iterable[Any]) -> int:
         if self._ahead:
             self._transport.write(b"")  # asyncpg sends a batch through `writelines`
-        counter = _Counter(self._protocol)
-        self._transport.set_protocol(counter)
+        self.tap.count_rows()
         try:
             await self._protocol.bind_execute_many(statement, rows, "", None, False)
+            return self.tap.rows or 0
         finally:
-            if not self._transport.is_closing():
-                self._transport.set_protocol(self._protocol)
-        return counter.total
+            self.tap.rows = None
 
     async def open_portal(self, statement: Any, args: Any, name: str) -> Any:
         await self._protocol.bind(statement, args, name, None)
@@ -277,6 +247,9 @@ class FastWire(PublicWire):
         columns = f"({', '.join(target.columns)})" if target.columns else ""
         sql = f"COPY {target.table}{columns} FROM STDIN (FORMAT binary)"
         return await self._protocol.copy_in(sql, None, None, rows, statement, None)  # type: ignore[no-any-return]
+
+    def unblock(self) -> None:
+        self._protocol.resume_writing()
 
     async def cancel(self) -> None:
         await asyncpg.connect_utils._cancel(  # type: ignore[attr-defined]

@@ -9,7 +9,7 @@ from typing import Any, Self
 from sqlalchemy.ext import asyncio as ext
 from sqlalchemy.ext.asyncio.base import StartableContext
 
-from asyncdb.sqlalchemy_private import buffered_row
+from asyncdb.sqlalchemy_private import buffered_row, set_connection_class
 
 
 class AsyncResult(ext.AsyncResult[Any]):
@@ -40,31 +40,50 @@ class AsyncConnection(ext.AsyncConnection):
         return _Streaming(super().stream(*args, **kw))
 
     async def start(self, is_ctxmanager: bool = False) -> Self:
-        engine = self.sync_engine
-        pool: Any = engine.pool
-        if self.sync_connection is None and pool.lends_plainly(engine) and await pool.reserve():
-            super().__init__(self.engine, engine.connect())
-        else:
+        engine: Any = self.sync_engine
+        pool = engine.pool
+        if self.sync_connection or not (hasattr(pool, "reserve") and pool.lends_plainly(engine)):
             await super().start(is_ctxmanager)
+            return self
+        reserved = await pool.reserve()
+        try:
+            # Asked again, since the wait left time for dispose() or a new listener.
+            if engine.pool.lends_plainly(engine, reserved):
+                super().__init__(self.engine, engine.connect())
+            else:
+                await super().start(is_ctxmanager)
+        finally:
+            pool.unreserve(reserved)
         return self
 
     async def __aexit__(self, type_: Any, value: Any, traceback: Any) -> None:
-        connection = self.sync_connection
+        connection: Any = self.sync_connection
         pool: Any = self.sync_engine.pool
-        if connection is None or not pool.takes_back_plainly(connection):
+        if not (connection and hasattr(pool, "reserve") and pool.takes_back_plainly(connection)):
             await super().__aexit__(type_, value, traceback)
             return
-        link = connection.connection.dbapi_connection.link  # type: ignore[union-attr]
+        link = connection.connection.dbapi_connection.link
         try:
             if (rollback := link.rollback()) is not None:
                 await link.linger(rollback)
         finally:
             connection.close()
 
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, ext.AsyncConnection) and (
+            self.sync_connection == other.sync_connection
+        )
+
+    __hash__ = ext.AsyncConnection.__hash__
+
 
 class AsyncEngine(ext.AsyncEngine):
     __slots__ = ()
 
-    def connect(self) -> ext.AsyncConnection:
-        quick = hasattr(self.sync_engine.pool, "reserve")
-        return AsyncConnection(self) if quick else super().connect()
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, ext.AsyncEngine) and self.sync_engine == other.sync_engine
+
+    __hash__ = ext.AsyncEngine.__hash__
+
+
+set_connection_class(AsyncEngine, AsyncConnection)

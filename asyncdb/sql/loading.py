@@ -1,6 +1,7 @@
 """What a bulk load goes into, and how its rows are converted on the way."""
 
 from collections.abc import Callable, Mapping, Sequence
+from datetime import date
 from itertools import repeat
 from operator import itemgetter
 from typing import Any
@@ -42,6 +43,13 @@ def as_query(source: Any) -> Statement:
         return source
     table, _ = _table_of(source)
     return sqlalchemy.select(table if table.c else sqlalchemy.text("*")).select_from(table)
+
+
+def _alike(type_: Any) -> set[type] | None:
+    """The Python types whose text is what such a column stores, where some types' is not."""
+    if isinstance(type_, sqlalchemy.String | sqlalchemy.Integer):
+        return {str, int, type(None)}
+    return {date, str, type(None)} if isinstance(type_, sqlalchemy.Date) else None
 
 
 class _DefaultContext:
@@ -206,20 +214,22 @@ class Load:
                 by_column[index] = done
         return list(zip(*by_column, strict=True))
 
-    def loses_offsets(self, rows: Sequence[Sequence[Any]]) -> bool:
-        """Whether a column without a time zone is given a value with one.
+    def needs_casts(self, rows: Sequence[Sequence[Any]]) -> bool:
+        """Whether a column is given a value of another type than its own.
 
-        An INSERT converts it to the session's zone. psycopg's COPY, being text, would drop the
-        offset and store another moment.
+        An INSERT has the server cast it. psycopg's COPY, being text, would store something else:
+        a UUID with no dashes, or a moment with its offset dropped.
         """
         if self._dialect.driver != "psycopg":
             return False
         for index, column in enumerate(self._columns):
             type_ = private.underlying_type(column.type, self._dialect)
+            values = map(itemgetter(index), rows)
             if isinstance(type_, DateTime) and not type_.timezone:
-                values = map(itemgetter(index), rows)
                 if any(map(getattr, values, repeat("tzinfo"), repeat(None))):
                     return True
+            elif (alike := _alike(type_)) and not alike.issuperset(map(type, values)):
+                return True
         return False
 
     def as_insert(self) -> tuple[Statement, list[dict[str, Any]]]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
-from sqlalchemy import Executable, Insert, exc
+from sqlalchemy import Executable, Insert, Update, exc
 from sqlalchemy.engine import Dialect
 from sqlalchemy.schema import DefaultGenerator, ExecutableDDLElement
 from sqlalchemy.sql.functions import FunctionElement
@@ -12,7 +12,7 @@ from sqlalchemy.sql.functions import FunctionElement
 from asyncdb import errors
 from asyncdb import sqlalchemy_private as private
 from asyncdb.drivers.values import Result
-from asyncdb.sql.text import as_clause
+from asyncdb.sql.text import SPACER, as_clause
 
 Statement: TypeAlias = str | Executable
 Parameters: TypeAlias = Mapping[str, Any]
@@ -165,6 +165,7 @@ class Statements:
         if is_text:
             clause = as_clause(statement)
             entry = _Entry(clause, None, self._compile(clause, None, (), None))
+            entry.shape.compiled.string = entry.shape.compiled.string.replace(SPACER, "")
         else:
             _check_statement(statement)
             own = statement.get_execution_options().get("schema_translate_map")
@@ -196,6 +197,8 @@ class Statements:
             # Nobody can ask for the new primary key, so it is neither fetched nor returned.
             statement = statement.inline()
         compiled = private.compile_statement(statement, self.dialect, key, names, schemas)
+        if isinstance(statement, Insert | Update):
+            _refuse_unused(names, compiled)
         return _Shape(compiled, is_ddl=False)
 
     def _context(self, entry: _Entry, rows: Sequence[Any], schemas: Any, dbapi: Any) -> Any:
@@ -263,4 +266,15 @@ def _refuse_entities(statement: Any) -> None:
         raise errors.not_supported(
             f"The direct API gives rows and cannot load {name} objects. Use a Session, or"
             f" select columns: select({name}.id, ...) or select({name}.__table__)"
+        )
+
+
+def _refuse_unused(names: Sequence[str], compiled: Any) -> None:
+    """SQLAlchemy would drop such a value without a word."""
+    table = compiled.statement.table
+    used = {*compiled.binds, *compiled.bind_names.values(), *(column.key for column in table.c)}
+    if unused := [name for name in names if name not in used]:
+        raise exc.ArgumentError(
+            f"The statement has no column or parameter {unused[0]!r}. Name columns, not ORM"
+            f" attributes: {', '.join(column.key for column in table.c)}"
         )

@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import cache
 from typing import Any
 
 from sqlalchemy import exc
@@ -76,7 +77,7 @@ def _send(scope: Scope, load: Load) -> int:
     rows = load.converted()  # also where INSERT converts them again, to name a bad value
     sql = None
     try:
-        if driver.has_copy and not (load.needs_insert or load.loses_offsets(rows)):
+        if driver.has_copy and not (load.needs_insert or load.needs_casts(rows)):
             target = load.target()
             sql = f"COPY {target.table} FROM STDIN"
             try:
@@ -159,9 +160,10 @@ def copy_out(
     # The line end keeps a closing comment from swallowing the parenthesis.
     sql = f"COPY ({query.sql.rstrip().rstrip(';')}\n) TO STDOUT ({options})"
     with ExitStack() as files:
-        if isinstance(output, str | os.PathLike):
-            output = files.enter_context(open(output, "wb"))
-        write = _writer(output)
+        is_path = isinstance(output, str | os.PathLike)
+        # Opened at the first piece, so that a query that fails leaves an earlier export alone.
+        file = cache(lambda: files.enter_context(open(output, "wb")))
+        write = (lambda data: file().write(data)) if is_path else _writer(output)
         failures: list[Exception] = []
         wanted = True
 
@@ -183,6 +185,8 @@ def copy_out(
         finally:
             wanted = False
             scope.lock.release()
+        if is_path and not failures:
+            file()
     if failures:
         raise failures.pop()
     return count

@@ -1,14 +1,16 @@
 # Generated from asyncdb/aio/connection.py by `make generate`. Do not edit.
 """The direct API's connection."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
 from typing import Any, Self
 
 from asyncdb.drivers.values import Traits
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sql.statements import Parameters, Statement
 from asyncdb.sync import bulk
+from asyncdb.sync.entering import Entering
 from asyncdb.sync.queries import Outcome, Queries, run_query
 from asyncdb.sync.scope import Scope
 from asyncdb.sync.stream import Stream, open_stream
@@ -57,30 +59,33 @@ class Connection(Queries):
         finally:
             scope.lock.release()
 
-    @contextmanager
     def transaction(
         self,
         *,
         isolation: str | None = None,
         read_only: bool | None = None,
         deferrable: bool | None = None,
-    ) -> Iterator["Connection"]:
+    ) -> AbstractContextManager["Connection", None]:
         """A block that commits at its end, or rolls back on an error. A nested one is a savepoint.
 
         Tasks started inside the block, and users of the connection that it yields, take part in
         it. Other users of this connection wait until it is over.
         """
-        with Block(self._scope, Traits(isolation, read_only, deferrable)) as scope:
-            yield Connection(scope)
+
+        def enter(stack: ExitStack) -> Connection:
+            block = Block(self._scope, Traits(isolation, read_only, deferrable))
+            return Connection(stack.enter_context(block))
+
+        return Entering(enter)
 
     def stream(
         self, statement: Statement, parameters: Parameters | None = None, *, batch_size: int = 1000
-    ) -> AbstractContextManager[Stream]:
+    ) -> AbstractContextManager[Stream, None]:
         """A block in which to iterate over a query's rows, fetched `batch_size` at a time.
 
         Outside a transaction, the block is one.
         """
-        return open_stream(self._scope, statement, parameters, batch_size)
+        return Entering(partial(open_stream, self._scope, statement, parameters, batch_size))
 
     def copy_in(
         self, table: Any, rows: runtime.Source[Any], columns: Sequence[str] | None = None

@@ -34,13 +34,15 @@ class Link(Upkeep):
         self.doomed = False
         # The latest interruption came in a driver call, and is being taken care of.
         self.interrupted = False
+        # Makes the next commit raise, rather than tell, if the server rolls back instead.
+        self.must_commit = False
         # For the pool.
         self.lender: Any = None
         self.record: Any = None
         self.expires = self.idle_since = 0.0
         self._baseline = driver.traits, driver.autocommit
         # Moves when operations that are still waiting for their turn have become pointless.
-        self._epoch = 0
+        self.epoch = 0
 
     @property
     def has_transaction(self) -> bool:
@@ -132,7 +134,7 @@ class Link(Upkeep):
                 self._settle()
 
     def _wait_for_turn(self, traits: Traits | None) -> None:
-        epoch = self._epoch
+        epoch = self.epoch
         try:
             while True:
                 while self._chores:
@@ -143,10 +145,10 @@ class Link(Upkeep):
                 self._turn.release()
         except BaseException:
             self.interrupted = True
-            if traits is not None and epoch == self._epoch:
+            if traits is not None and epoch == self.epoch:
                 self.doom()
             raise
-        if epoch != self._epoch:
+        if epoch != self.epoch:
             self._turn.release()
             raise exc.InvalidRequestError(
                 "Another task rolled back or released this connection before the statement's turn"
@@ -157,18 +159,22 @@ class Link(Upkeep):
     def commit(self) -> bool:
         """End the transaction, whatever comes of it. False if the server rolled it back."""
         lost = self.closed and self.driver.begun
-        try:
-            if lost or not self.closed or self.doomed:
-                return self.run(self.driver.commit, (), "COMMIT", None)
+        must, self.must_commit = self.must_commit, False
+        if self.closed and not (lost or self.doomed):
             return True
+        try:
+            committed = self.run(self.driver.commit, (), "COMMIT", None)
         except BaseException:
             self.rollback()
             raise
+        if must and not committed:
+            raise errors.not_committed()
+        return committed
 
     def rollback(self) -> runtime.Signal | None:
         """Start a rollback. It never fails: a connection that cannot roll back is closed."""
-        self.doomed = False
-        self._epoch += 1
+        self.doomed = self.must_commit = False
+        self.epoch += 1
         return self._order("rollback") if self._has_work() else None
 
     def doom(self) -> None:
@@ -196,8 +202,8 @@ class Link(Upkeep):
     def reclaim(self) -> bool:
         """Undo what a borrower left. Tells whether that is done, or needs `settled`."""
         driver = self.driver
-        self.doomed = self.interrupted = False
-        self._epoch += 1
+        self.doomed = self.interrupted = self.must_commit = False
+        self.epoch += 1
         driver.traits, driver.autocommit = self._baseline
         if self._has_work():
             self._chores.add("rollback")

@@ -2,18 +2,20 @@
 """The direct API's pool."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Self, TypeVar
 
 from sqlalchemy import URL
 
+from asyncdb.drivers.values import Traits
 from asyncdb.pooling.stats import PoolStats
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.pool import count, pool_options, seconds
 from asyncdb.sql.statements import Parameters, Statement
 from asyncdb.sync.connection import Connection
 from asyncdb.sync.engines import create_engine, inner_engine
+from asyncdb.sync.entering import Entering
 from asyncdb.sync.link import Link
 from asyncdb.sync.listener import Listener
 from asyncdb.sync.queries import Outcome, Queries, run_query
@@ -43,6 +45,8 @@ class _Loan(Lease):
 
     def __del__(self) -> None:
         if not (self.ended or self.link.home.ended):
+            # A generator that was collected along with this may yet run, and must find it over.
+            self.ended = True
             _log.warning("a connection was dropped without close(); taking it back")
             self.link.lender.release(self.link, "closed" if self.closes_pool else None)
 
@@ -92,7 +96,15 @@ class Pool(Queries):
     def _attach(self, engine: Any) -> None:
         self._supply: Supply = engine.pool.supply
         self._statements = engine.dialect.statements
-        self._schemas = engine.get_execution_options().get("schema_translate_map")
+        options = engine.get_execution_options()
+        self._schemas = options.get("schema_translate_map")
+        level = options.get("isolation_level")
+        self._defaults = Traits(None if str(level).upper() == "AUTOCOMMIT" else level)
+        if engine.dialect.name == "postgresql":
+            self._defaults = self._defaults._replace(
+                read_only=options.get("postgresql_readonly"),
+                deferrable=options.get("postgresql_deferrable"),
+            )
 
     def __repr__(self) -> str:
         return f"<Pool {self._supply.name}>"
@@ -143,7 +155,7 @@ class Pool(Queries):
     def _lease(self, closes_pool: bool = False) -> Connection:
         link = self._take()
         loan = _Loan(link, self._statements, self._schemas, self._supply.options.timeout)
-        loan.closes_pool = closes_pool
+        loan.closes_pool, loan.defaults = closes_pool, self._defaults
         return Connection(Scope(loan))
 
     def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
@@ -160,33 +172,36 @@ class Pool(Queries):
         finally:
             lender.release(link)
 
-    @contextmanager
     def transaction(
         self,
         *,
         isolation: str | None = None,
         read_only: bool | None = None,
         deferrable: bool | None = None,
-    ) -> Iterator[Connection]:
+    ) -> AbstractContextManager[Connection, None]:
         """Borrow a connection for one transaction block. See `Connection.transaction`."""
-        with (
-            self._lease() as connection,
-            connection.transaction(
+        return self._borrowing(
+            lambda connection: connection.transaction(
                 isolation=isolation, read_only=read_only, deferrable=deferrable
-            ) as inside,
-        ):
-            yield inside
+            )
+        )
 
-    @contextmanager
     def stream(
         self, statement: Statement, parameters: Parameters | None = None, *, batch_size: int = 1000
-    ) -> Iterator[Stream]:
+    ) -> AbstractContextManager[Stream, None]:
         """Borrow a connection for one stream. See `Connection.stream`."""
-        with (
-            self._lease() as connection,
-            connection.stream(statement, parameters, batch_size=batch_size) as rows,
-        ):
-            yield rows
+        return self._borrowing(
+            lambda connection: connection.stream(statement, parameters, batch_size=batch_size)
+        )
+
+    def _borrowing(
+        self, block: Callable[[Connection], AbstractContextManager[T, None]]
+    ) -> Entering[T]:
+        def enter(stack: ExitStack) -> T:
+            connection = stack.enter_context(self._lease())
+            return stack.enter_context(block(connection))
+
+        return Entering(enter)
 
     def run_transaction(
         self,
@@ -206,7 +221,8 @@ class Pool(Queries):
             with self.transaction(
                 isolation=isolation, read_only=read_only, deferrable=deferrable
             ) as connection:
-                return fn(connection)
+                result: T = runtime.resolve(fn(connection))
+                return result
 
         return retrying(attempt, attempts)
 

@@ -5,11 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from sqlalchemy import Row, exc
+from sqlalchemy import exc
 
 from asyncdb.drivers.values import Result, Traits
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sql.statements import Parameters, Query, Statement, Statements
+from asyncdb.sqlalchemy_private import AnyRow
 from asyncdb.sync.link import Link
 
 Outcome = tuple[Query, Result]
@@ -66,9 +67,7 @@ class Queries(ABC):
         rows = list(parameters)
         return (self._run(statement, rows, True))[1].rowcount if rows else 0
 
-    def fetch_all(
-        self, statement: Statement, parameters: Parameters | None = None
-    ) -> list[Row[Any]]:
+    def fetch_all(self, statement: Statement, parameters: Parameters | None = None) -> list[AnyRow]:
         """Run a statement and return its rows."""
         query, result = self._run(statement, parameters, False)
         if not result.rows:
@@ -77,7 +76,7 @@ class Queries(ABC):
 
     def fetch_one(
         self, statement: Statement, parameters: Parameters | None = None
-    ) -> Row[Any] | None:
+    ) -> AnyRow | None:
         """Run a statement and return its first row, or None if it has none."""
         query, result = self._run(statement, parameters, False)
         if not result.rows:

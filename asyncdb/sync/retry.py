@@ -3,19 +3,23 @@
 
 import random
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from sqlalchemy import exc
+from sqlalchemy import event, exc
 
+from asyncdb.drivers.values import Traits
 from asyncdb.errors import Deadlock, SerializationFailure
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.runtime import sqlalchemy_on_threads as sqlalchemy_side
 from asyncdb.settings.pool import count
+from asyncdb.sync.transaction import checked_traits
 
 T = TypeVar("T")
+S = TypeVar("S", bound=sqlalchemy_side.Session)
 
 _FIRST_PAUSE = 0.02
 _LONGEST_PAUSE = 1.0
+_AUTOCOMMIT = "Under AUTOCOMMIT, a second attempt would repeat committed work"
 
 
 def retrying(attempt: Callable[[], runtime.Pending[T]], attempts: int) -> T:
@@ -31,8 +35,8 @@ def retrying(attempt: Callable[[], runtime.Pending[T]], attempts: int) -> T:
 
 
 def run_transaction(
-    sessions: Callable[[], sqlalchemy_side.Session],
-    fn: Callable[[sqlalchemy_side.Session], runtime.Pending[T]],
+    sessions: Callable[[], S],
+    fn: Callable[[S], runtime.Pending[T]],
     *,
     isolation: str | None = None,
     attempts: int = 10,
@@ -42,13 +46,30 @@ def run_transaction(
     After a serialization failure or a deadlock, `fn` runs again in another new session.
     """
     if str(isolation).upper() == "AUTOCOMMIT":
-        raise exc.ArgumentError("Under AUTOCOMMIT, a second attempt would repeat committed work")
+        raise exc.ArgumentError(_AUTOCOMMIT)
+
+    def joined(session: object, transaction: Any, connection: Any) -> None:
+        """For each engine that the session comes to use."""
+        link = getattr(connection.connection, "link", None)
+        if link is None:
+            raise exc.ArgumentError("run_transaction needs sessions on engines that asyncdb made")
+        driver = link.driver
+        if isolation is not None:
+            wanted = checked_traits(driver, Traits(isolation))
+            if wanted != driver.traits and link.has_transaction:
+                raise exc.InvalidRequestError("The transaction began at another isolation level")
+            driver.traits, driver.autocommit = wanted, False
+        elif driver.autocommit:
+            raise exc.ArgumentError(_AUTOCOMMIT)
+        link.must_commit = True
 
     def attempt() -> T:
         with sessions() as session:
-            if isolation is not None:
+            event.listen(sqlalchemy_side.inner_object(session), "after_begin", joined)
+            if isolation is not None and session.bind is not None:
+                # Ahead of the user's own `after_begin` listeners, which may run statements.
                 session.connection(execution_options={"isolation_level": isolation})
-            result = fn(session)
+            result: T = runtime.resolve(fn(session))
             session.commit()
             return result
 

@@ -2,15 +2,16 @@
 """Reading a large result a batch at a time."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, Self
+from contextlib import ExitStack
+from typing import Self
 
-from sqlalchemy import Row, exc
+from sqlalchemy import exc
 
 from asyncdb.drivers.sync.base import ServerCursor
 from asyncdb.drivers.values import Traits
 from asyncdb.settings.pool import count
 from asyncdb.sql.statements import Parameters, Query, Statement
+from asyncdb.sqlalchemy_private import AnyRow
 from asyncdb.sync.scope import Scope
 from asyncdb.sync.transaction import Block
 
@@ -25,14 +26,14 @@ class Stream:
         self._query = query
         self._cursor = cursor
         self._batch_size = batch_size
-        self._rows: Iterator[Row[Any]] = iter(())
+        self._rows: Iterator[AnyRow] = iter(())
         self._exhausted = cursor.description is None
         self._closed = False
 
     def __iter__(self) -> Self:
         return self
 
-    def __next__(self) -> Row[Any]:
+    def __next__(self) -> AnyRow:
         while (row := next(self._rows, None)) is None:
             if self._closed:
                 raise exc.ResourceClosedError("This stream's block has ended")
@@ -57,10 +58,13 @@ class Stream:
         self._rows = iter([*self._rows, *made])
 
 
-@contextmanager
 def open_stream(
-    outer: Scope, statement: Statement, parameters: Parameters | None, batch_size: int
-) -> Iterator[Stream]:
+    outer: Scope,
+    statement: Statement,
+    parameters: Parameters | None,
+    batch_size: int,
+    stack: ExitStack,
+) -> Stream:
     count("batch_size", batch_size, 1)
     if getattr(statement, "is_dml", False):
         # The drivers disagree on whether that works, and on when its changes are made.
@@ -68,30 +72,32 @@ def open_stream(
     lease = outer.lease
     link, driver = lease.link, lease.link.driver
     block = Block(outer, Traits(), only_if_none=True)
-    with block as inner:
-        scope = inner.take()
+    inner = stack.enter_context(block)
+    scope = inner.take()
+    try:
+        traits = scope.current_traits()
+        native = driver.native if driver.needs_cursor and not link.closed else None
+        query = lease.statements.bind(statement, parameters, lease.schemas, native)
+        if native is not None:
+            query.cursor.arraysize = batch_size
+        args = (query.sql, query.parameters, traits, query.cursor)
         try:
-            traits = scope.current_traits()
-            native = driver.native if driver.needs_cursor and not link.closed else None
-            query = lease.statements.bind(statement, parameters, lease.schemas, native)
-            if native is not None:
-                query.cursor.arraysize = batch_size
-            args = (query.sql, query.parameters, traits, query.cursor)
-            try:
-                cursor = link.run(driver.open_cursor, args, query.sql, traits)
-            except Exception as error:
-                driver.close_cursor(query.cursor)
-                raise lease.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
-        finally:
-            scope.lock.release()
-        stream = Stream(inner, query, cursor, batch_size)
-        try:
-            if cursor.description is None:
-                raise exc.ArgumentError(_NO_QUERY)
-            yield stream
-        finally:
-            stream._closed, stream._rows = True, iter(())
-            if stream._exhausted or block.scope is not None:
-                cursor.discard()  # closed by the next message, or by the transaction's end
-            else:
-                link.linger(link.discard(cursor))
+            cursor = link.run(driver.open_cursor, args, query.sql, traits)
+        except Exception as error:
+            driver.close_cursor(query.cursor)
+            raise lease.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
+    finally:
+        scope.lock.release()
+    stream = Stream(inner, query, cursor, batch_size)
+
+    def close() -> None:
+        stream._closed, stream._rows = True, iter(())
+        if stream._exhausted or block.scope is not None or lease.is_over():
+            cursor.discard()  # closed by the next message, or by the transaction's end
+        else:
+            link.linger(link.discard(cursor))
+
+    stack.callback(close)
+    if cursor.description is None:
+        raise exc.ArgumentError(_NO_QUERY)
+    return stream

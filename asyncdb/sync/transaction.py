@@ -11,10 +11,6 @@ from asyncdb.drivers.values import Traits
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sync.scope import Scope
 
-_ABORTED = (
-    "The transaction was rolled back, not committed: a statement in it failed, and the error was"
-    " caught inside the block. To go on after an error, put the statement in a nested one"
-)
 _LEFT_OPEN = (
     "Nothing was committed: an inner block is still open, in a generator that was not finished."
     " Close the generator before the transaction ends"
@@ -22,8 +18,10 @@ _LEFT_OPEN = (
 _IN_FAILED_TRANSACTION = "25P02"
 
 
-def _traits(driver: Driver, asked: Traits) -> Traits:
-    """What was asked for, checked, over the connection's own settings."""
+def checked_traits(driver: Driver, *choices: Traits) -> Traits:
+    """For each trait the first choice that sets it, checked, or else the connection's own."""
+    columns = zip(*choices, driver.traits, strict=True)
+    asked = Traits(*(next((v for v in column if v is not None), None) for column in columns))
     level = asked.isolation
     if level is not None:
         level = str(level).replace("_", " ").upper()
@@ -34,8 +32,7 @@ def _traits(driver: Driver, asked: Traits) -> Traits:
             )
     if asked.deferrable and not driver.has_deferrable:
         raise errors.not_supported(f"{driver.database} has no deferrable transactions")
-    given = zip((level, *asked[1:]), driver.traits, strict=True)
-    return Traits(*(default if value is None else value for value, default in given))  # type: ignore[arg-type]
+    return asked._replace(isolation=level)
 
 
 class Block:
@@ -50,6 +47,7 @@ class Block:
         self._only_if_none = only_if_none
         self._link = scope.lease.link
         self._savepoint: str | None = None
+        self._epoch = 0
         self.scope: Scope | None = None
 
     def __enter__(self) -> Scope:
@@ -59,12 +57,12 @@ class Block:
             if traits is None and self._link.driver.in_transaction:
                 traits = Traits()  # begun by the user's own BEGIN
             if traits is None:
-                traits = _traits(self._link.driver, self._asked)
+                traits = checked_traits(self._link.driver, self._asked, parent.lease.defaults)
             elif self._only_if_none:
                 parent.lock.release()
                 return parent
             else:
-                wanted = _traits(self._link.driver, self._asked)
+                wanted = checked_traits(self._link.driver, self._asked)
                 asked = zip(self._asked, wanted, traits, strict=True)
                 if any(given is not None and new != old for given, new, old in asked):
                     raise exc.InvalidRequestError(
@@ -76,6 +74,7 @@ class Block:
         except BaseException:
             parent.lock.release()
             raise
+        self._epoch = self._link.epoch
         self.scope = type(parent)(parent.lease, parent, traits)
         if self._only_if_none:
             self.scope.stream_block = self
@@ -120,7 +119,8 @@ class Block:
 
     def _finish(self, scope: Scope) -> None:
         link = self._link
-        if scope.ended or _is_cut_off(scope):
+        undone = self._savepoint is not None and link.epoch != self._epoch
+        if scope.ended or undone or _is_cut_off(scope):
             raise exc.ResourceClosedError(
                 "Nothing was committed: the connection was given back, or an enclosing"
                 " transaction rolled back, while this block was open"
@@ -132,14 +132,14 @@ class Block:
                 except exc.DBAPIError as error:
                     if getattr(error.orig, "sqlstate", None) != _IN_FAILED_TRANSACTION:
                         raise
-                    raise exc.InternalError(None, None, RuntimeError(_ABORTED)) from error
+                    raise errors.not_committed() from error
         elif link.has_transaction:
             try:
                 committed = link.commit()
             except Exception as error:
                 raise scope.lease.statements.wrap(error, None, None)  # noqa: B904
             if not committed:
-                raise exc.InternalError(None, None, RuntimeError(_ABORTED))
+                raise errors.not_committed()
 
     def _undo(self, scope: Scope, *, interrupted: bool) -> None:
         link = self._link

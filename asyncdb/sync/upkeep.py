@@ -13,7 +13,7 @@ from asyncdb.runtime import on_threads as runtime
 PATIENCE = 4.0
 # How long a caller waits for such work, which goes on without it afterwards.
 _GRACE = 0.1
-_IN_ORDER = ("recover", "savepoint", "rollback", "reset", "ping", "close")
+_IN_ORDER = ("abort", "recover", "savepoint", "rollback", "reset", "ping", "close")
 _ONLY_A_ROLLBACK = {"rollback"}
 
 _log = logging.getLogger("asyncdb")
@@ -68,10 +68,16 @@ class Upkeep:
             self.driver.receive(seconds)
         self.check(PATIENCE)
 
-    def close(self) -> runtime.Signal:
-        """Start saying goodbye to the server."""
+    def close(self) -> runtime.Signal | None:
+        """Start saying goodbye to the server. Gives a signal only if that is worth waiting for."""
         self._ending = True
-        return self._order("close")
+        if self.driver.adopted or not self.driver.closes_at_once:
+            return self._order("close")
+        if self._turn.held:
+            self._order("close")
+        else:
+            self.terminate()
+        return None
 
     def terminate(self) -> None:
         """Close without a word, except that an interrupted statement is still stopped first."""
@@ -110,14 +116,15 @@ class Upkeep:
             and not driver.out_of_step
             and self._turn.take()
         )
-        finished = False
+        finished = failed = False
 
         def work() -> None:
-            nonlocal finished
+            nonlocal finished, failed
             try:
                 (driver.rollback() if simple else self._clean())
                 finished = True
             except Exception as error:
+                failed = True
                 _log.info("closing a connection that could not be cleaned up: %r", error)
 
         def after() -> None:
@@ -126,7 +133,11 @@ class Upkeep:
                     self._chores.discard("rollback")
                 self.last_used = monotonic()
                 self._turn.release()
-            if not finished:
+            if runtime.IS_ASYNC and not (finished or failed) and "recover" in self._chores:
+                # A loop that shuts down cancels every task. The statement must stop even so.
+                self._chores.remove("recover")
+                self._chores.add("abort")
+            elif not finished:
                 self._give_up()
             self._cleaning = None
             if self._chores:
@@ -172,6 +183,9 @@ class Upkeep:
                 driver.recover()
             if driver.begun or driver.in_transaction:
                 driver.rollback()
+        elif chore == "abort":
+            driver.cancel()
+            raise ConnectionError("its recovery was cancelled")
         elif chore == "recover":
             driver.recover()
         elif chore == "savepoint":

@@ -99,3 +99,14 @@ async def test_oracle_refuses(oracle_url):
     async with db.connect(oracle_url) as conn:
         with pytest.raises(exc.NotSupportedError, match="Oracle has no COPY"):
             await exported(conn, select(1))
+
+
+async def test_a_failed_query_leaves_an_earlier_export_alone(pg_url, make_pool, tmp_path):
+    path = tmp_path / "export.csv"
+    path.write_text("kept")
+    async with make_pool(pg_url).acquire() as connection:
+        with pytest.raises(exc.ProgrammingError):
+            await connection.copy_out("select nope", path)
+        assert path.read_text() == "kept"
+        assert await connection.copy_out("select 1 where false", path) == 0
+    assert path.read_text() == ""

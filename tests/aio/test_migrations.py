@@ -1,6 +1,8 @@
 """Another process changes the schema under statements that the pool has prepared."""
 
 import uuid
+from datetime import date, datetime
+from decimal import Decimal
 
 import pytest
 from sqlalchemy import exc
@@ -111,3 +113,25 @@ async def test_the_statement_cache_is_bounded_on_the_server_too(pg_url, make_way
             await way.run(f"select 'cached {number}'")
     count = "select count(*) from pg_prepared_statements where statement ~ '^select .cached'"
     assert 1 <= await way.run(count) <= 5
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "usual", "wider"),
+    [
+        ("int", "numeric(10, 2)", 1, Decimal("19.99")),
+        ("real", "float8", 1.5, 1234567.891),
+        ("date", "timestamp", date(2020, 1, 1), datetime(2020, 1, 1, 13, 30)),
+        ("information_schema.cardinal_number", "int", 1, -1),
+    ],
+)
+async def test_a_widened_column_gets_the_whole_value(
+    pg_url, postgres, make_way, table, old, new, usual, wider
+):
+    postgres.sql(f"alter table {table} add value {old}")
+    way = make_way(pg_url, size=1)
+    write = f"update {table} set value = :value"
+    for _ in range(FAMILIAR):
+        await way.run(write, {"value": usual})
+    postgres.sql(f"alter table {table} alter value type {new}")
+    await way.run(write, {"value": wider})
+    assert postgres.sql(f"select value from {table}") == [(wider,)]

@@ -1,5 +1,7 @@
 """An engine's connections skip the greenlet only where nothing can wait for the server."""
 
+from unittest import mock
+
 import pytest
 from sqlalchemy import event, exc, text
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
@@ -51,3 +53,11 @@ async def test_iterating_over_a_stream_mixes_with_its_other_methods(pg_url, make
             await anext(rows)
         with pytest.raises(exc.ResourceClosedError):
             await anext(rows)
+
+
+async def test_it_equals_and_is_patched_like_sqlalchemys_own(pg_url, make_engine):
+    engine = make_engine(pg_url)
+    plain = AsyncEngine(engine.sync_engine)
+    assert (engine, plain) == (plain, engine)
+    with mock.patch.object(AsyncEngine, "connect", side_effect=KeyError), pytest.raises(KeyError):
+        engine.connect()

@@ -61,6 +61,7 @@ class Proxy:
         self.round_trips = 0  # Client sends that come first or follow a reply.
         self.sent = 0  # Bytes from clients.
         self.connections = 0  # Accepted so far.
+        self.passes_hang_ups = True  # From the server to the client.
         self._target = (host, port)
         self._links: list[_Link] = []
         self._traps: list[_Trap] = []
@@ -249,7 +250,8 @@ class Proxy:
             for end in (link.server, link.client):
                 if end.outgoing and _send(end) and end is link.client:
                     link.clients_turn = True
-                if link.peer(end).finished and not end.outgoing and not end.told:
+                passes = self.passes_hang_ups or end is link.server
+                if passes and link.peer(end).finished and not end.outgoing and not end.told:
                     # Half a close: a full one could reset the socket before the other side has
                     # read what was sent last.
                     end.told = True

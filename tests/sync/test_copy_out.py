@@ -100,3 +100,14 @@ def test_oracle_refuses(oracle_url):
     with db.connect(oracle_url) as conn:
         with pytest.raises(exc.NotSupportedError, match="Oracle has no COPY"):
             exported(conn, select(1))
+
+
+def test_a_failed_query_leaves_an_earlier_export_alone(pg_url, make_pool, tmp_path):
+    path = tmp_path / "export.csv"
+    path.write_text("kept")
+    with make_pool(pg_url).acquire() as connection:
+        with pytest.raises(exc.ProgrammingError):
+            connection.copy_out("select nope", path)
+        assert path.read_text() == "kept"
+        assert connection.copy_out("select 1 where false", path) == 0
+    assert path.read_text() == ""

@@ -125,3 +125,18 @@ def test_a_host_that_is_down_is_tried_once_and_then_skipped(pg_url, make_pool, r
     pool = make_pool(on(url, pg_url), max_lifetime=0)
     assert set(ports_of_new_connections(pool, 4)) == {replicas.primary.port}
     assert proxy.connections == 1
+
+
+def test_a_silent_host_does_not_hold_up_the_search_for_the_primary(pg_url, make_pool, proxy_to):
+    with Cluster() as cluster:
+        silent, standby = proxy_to(cluster.primary.url), proxy_to(cluster.standbys[0].url)
+        silent.stall()
+        hosts = f"127.0.0.1:{silent.port},127.0.0.1:{standby.port}"
+        options = "target_session_attrs=primary&connect_timeout=600"
+        pool = make_pool(on(f"postgresql://postgres@{hosts}/postgres?{options}", pg_url))
+        with SyncTasks() as tasks:
+            asking = tasks.start(pool.fetch_value, PORT)
+            sync_until(lambda: standby.connections >= 2)
+            cluster.promote()
+        assert asking.result() == cluster.standbys[0].port
+        pool.close()

@@ -95,3 +95,12 @@ def test_no_oracle_cursor_is_left_to_the_garbage_collector(oracle_url, monkeypat
         for cursor in cursors:
             with pytest.raises(Exception, match="cursor is not open"):
                 cursor.close()
+
+
+def test_a_value_that_a_write_would_drop_is_refused(pool, items):
+    with pytest.raises(exc.ArgumentError, match=r"no column or parameter 'nmae'.*id, name"):
+        pool.execute(insert(items), {"id": 1, "nmae": "lost"})
+
+
+def test_a_quoted_percent_placeholder_is_only_text(pg_url, make_pool):
+    assert make_pool(pg_url).fetch_value("select '%(a)s' where 1 = :a", {"a": 1}) == "%(a)s"

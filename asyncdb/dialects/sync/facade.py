@@ -49,9 +49,8 @@ class SyncEnginePool(PoolBase):
         self._engine_dialect = kw["dialect"]
         # Records outlive their connections, so that `record_info` does.
         self._spares: deque[Any] = deque(maxlen=pool_size or None)
-        # By thread, since each event loop has one.
-        self._reserved: dict[int, Link | Exception] = {}
-        self._first = threading.Lock()
+        # Who is making the first connection. A dict, for its atomic `setdefault`.
+        self._first: dict[None, list[runtime.Home]] = {}
         self._has_connected = False
         if recycle is not None:
             pool_max_lifetime = None if recycle == -1 else seconds("pool_recycle", recycle)
@@ -74,6 +73,7 @@ class SyncEnginePool(PoolBase):
             self,
         )
         self.supply.source = self
+        self._reserved = self.supply.reserved
         self._timeout = timeout  # type: ignore[assignment]
 
     # For the Supply
@@ -90,16 +90,19 @@ class SyncEnginePool(PoolBase):
 
     def _connect(self) -> Any:
         # SQLAlchemy guards a pool's first connection with a lock that serves one event loop only.
-        alone = False
-        while not (self._has_connected or (alone := self._first.acquire(blocking=False))):
-            runtime.sleep(0.005)
+        me = [runtime.current_home()]
+        while not self._has_connected and (first := self._first.setdefault(None, me)) is not me:
+            if first[0].is_running():
+                runtime.sleep(0.005)
+            else:
+                self._first.clear()  # left behind by a fork, or by a loop that has stopped
         try:
             spare = self._spares.pop() if self._spares else None
             record = runtime.run_blocking(self.new_record, spare)
             self._has_connected = True
         finally:
-            if alone:
-                self._first.release()
+            if self._first.get(None) is me:
+                self._first.clear()
         return record
 
     def _set_up(self, link: Link) -> None:
@@ -136,21 +139,30 @@ class SyncEnginePool(PoolBase):
 
     # For asyncdb's AsyncEngine. "Plainly" means with no listener or step that may wait.
 
-    def lends_plainly(self, engine: sqlalchemy.Engine) -> bool:
+    def lends_plainly(self, engine: sqlalchemy.Engine, reserved: object = None) -> bool:
+        if reserved is not None and (not isinstance(reserved, Link) or is_stale(reserved.record)):
+            return False
         return not (self.dispatch.checkout or engine.dispatch.engine_connect)
 
-    def reserve(self) -> bool:
-        """Settle what the `lend` that follows at once will give. Tells whether that is plain."""
+    def reserve(self) -> Link | Exception:
+        """Settle what the `lend` that follows at once will give, or raise."""
         lender = self.supply.lender()
         claim = lender.claim()
+        reserved: Link | Exception
         try:
-            link = claim.item or lender.wait(claim)
+            reserved = claim.item or lender.wait(claim)
         except Exception as error:
             # Raised from there, it passes through the engine's error handling.
-            self._reserved[threading.get_ident()] = error
-            return False
-        self._reserved[threading.get_ident()] = link
-        return not is_stale(link.record)
+            reserved = error
+        self._reserved[threading.get_ident()] = reserved
+        return reserved
+
+    def unreserve(self, reserved: Link | Exception) -> None:
+        """In case that `lend` was never reached."""
+        if self._reserved and self._reserved.get(threading.get_ident()) is reserved:
+            del self._reserved[threading.get_ident()]
+            if isinstance(reserved, Link):
+                reserved.lender.release(reserved)
 
     def takes_back_plainly(self, connection: sqlalchemy.Connection) -> bool:
         return not (

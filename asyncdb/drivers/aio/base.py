@@ -48,6 +48,8 @@ class Driver(ABC):
     )
     releases_savepoints: ClassVar[bool] = True
     has_deferrable: ClassVar[bool] = True
+    # Whether `terminate` is a proper goodbye, so that closing need not wait for the server.
+    closes_at_once: ClassVar[bool] = False
     has_copy: ClassVar[bool] = True
     # Whether a statement runs on a driver cursor that SQLAlchemy sets up beforehand.
     needs_cursor: ClassVar[bool] = False

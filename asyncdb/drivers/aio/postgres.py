@@ -80,6 +80,7 @@ def begin_sql(traits: Traits) -> str:
 
 class PostgresDriver(Driver):
     database = "PostgreSQL"
+    closes_at_once = True
     isolation_levels = ("READ COMMITTED", "READ UNCOMMITTED", "REPEATABLE READ", "SERIALIZABLE")
     # Whether the statement after a COMMIT written as SQL begins a new transaction. Each driver
     # does as it does under SQLAlchemy's own dialect, because programs lean on both.
@@ -234,6 +235,9 @@ class PostgresDriver(Driver):
             self.shared.unnamed_only = True
         stale = missing or report.message.startswith("cache lookup failed for type")
         if self._reused and (report.sqlstate in _STALE_TYPES or report.routine in _STALE_ROUTINES):
+            stale = True
+        # A parameter of a domain type, which its column may no longer have.
+        if self._reused and report.context is not None and report.sqlstate in ("23502", "23514"):
             stale = True
         if stale:
             self.shared.schema += 1

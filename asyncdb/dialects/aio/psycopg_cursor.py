@@ -1,4 +1,4 @@
-"""Cursors that also offer what one driver's own cursor does."""
+"""The cursor on psycopg, which also offers what the driver's own does."""
 
 from typing import Any, Self
 

@@ -1,5 +1,5 @@
-# Generated from asyncdb/dialects/aio/driver_cursors.py by `make generate`. Do not edit.
-"""Cursors that also offer what one driver's own cursor does."""
+# Generated from asyncdb/dialects/aio/psycopg_cursor.py by `make generate`. Do not edit.
+"""The cursor on psycopg, which also offers what the driver's own does."""
 
 from typing import Any, Self
 

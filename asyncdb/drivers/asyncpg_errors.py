@@ -1,0 +1,34 @@
+"""What asyncpg's errors mean."""
+
+import ssl
+
+import asyncpg
+
+from asyncdb.drivers.aio.postgres import Report
+
+
+def from_server(error: Exception) -> bool:
+    return getattr(error, "severity", None) is not None
+
+
+def report(error: Exception) -> Report:
+    if not isinstance(error, asyncpg.PostgresError):
+        return Report()
+    fields = error.as_dict()
+    return Report(
+        error.sqlstate,
+        fields.get("message", ""),
+        fields.get("constraint_name"),
+        fields.get("server_source_function"),
+        fields.get("context"),
+    )
+
+
+def is_transient(error: Exception) -> bool:
+    if isinstance(error, asyncpg.PostgresError):
+        # PgBouncer answers a wrong password or database with 08P01.
+        refusal = error.sqlstate == "08P01" and any(
+            words in str(error) for words in ("authentication failed", "no such")
+        )
+        return error.sqlstate.startswith(("08", "53", "57")) and not refusal
+    return isinstance(error, OSError) and not isinstance(error, ssl.SSLCertVerificationError)

@@ -1,0 +1,60 @@
+"""Reading along on asyncpg's socket, for two things that asyncpg keeps to itself."""
+
+import asyncio
+from typing import Any
+
+_ERROR = ord("E")
+_COMMAND_COMPLETE = ord("C")
+_BIND_COMPLETE = b"2\0\0\0\4"
+
+
+class Tap(asyncio.Protocol):
+    """Stands between a transport and asyncpg's protocol, and passes everything on."""
+
+    def __init__(self, protocol: Any) -> None:
+        self._protocol = protocol
+        # The server has said that it is ending the session, though it may not have hung up yet.
+        self.heard_fatal = False
+        # While not None, the sum of the row counts that arrive. executemany throws them away.
+        self.rows: int | None = None
+        self._rest = b""
+
+    def count_rows(self) -> None:
+        self.rows, self._rest = 0, b""
+
+    def data_received(self, data: bytes) -> None:
+        if data[0] == _ERROR and b"\0VFATAL\0" in data[:64]:
+            self.heard_fatal = True
+        if self.rows is not None:
+            self.rows += self._count(self._rest + data)
+        self._protocol.data_received(data)
+
+    def _count(self, buffer: bytes) -> int:
+        total = at = 0
+        may_skip = True
+        while at + 5 <= len(buffer):
+            end = at + 1 + int.from_bytes(buffer[at + 1 : at + 5])
+            if end > len(buffer):
+                break
+            if buffer[at] == _COMMAND_COMPLETE:
+                count = buffer[at + 5 : end - 1].rpartition(b" ")[2]
+                times = 1
+                if may_skip:
+                    # Usually each row gets the very same answer, so the rest need no reading.
+                    may_skip, answer = False, _BIND_COMPLETE + buffer[at:end]
+                    repeats = (len(buffer) - end) // len(answer)
+                    if buffer.startswith(answer * repeats, end):
+                        times, end = 1 + repeats, end + repeats * len(answer)
+                total += times * int(count) if count.isdigit() else 0
+            at = end
+        self._rest = buffer[at:]
+        return total
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._protocol.connection_lost(exc)
+
+    def pause_writing(self) -> None:
+        self._protocol.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._protocol.resume_writing()

@@ -95,6 +95,7 @@ class Link(Upkeep):
         if self._chores or not self._turn.take():
             await self._wait_for_turn(traits)
         running = joined = False
+        epoch = self.epoch
         try:
             if self.doomed:
                 raise exc.PendingRollbackError(_INTERRUPTED)
@@ -126,7 +127,9 @@ class Link(Upkeep):
             self.last_used = monotonic()
             if running:
                 self.interrupted = True
-                self.doomed = joined or traits is not None
+                # Unless that transaction is over, and the next may be somebody else's.
+                if epoch == self.epoch:
+                    self.doomed = joined or traits is not None
                 self._chores.update(("recover", "rollback"))
             self._turn.release()
             if running:

@@ -201,7 +201,8 @@ class Job:
         self._task.add_done_callback(self._finish)
 
     def cancel(self) -> None:
-        self._task.cancel()
+        with suppress(RuntimeError):  # its loop is closed
+            self._task.cancel()
 
     async def _run(self, work: Callable[[], Pending[None]]) -> None:
         try:

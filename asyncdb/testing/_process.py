@@ -140,7 +140,8 @@ class Process:
         deadline = time.monotonic() + PATIENCE
         try:
             while not ready():
-                if not self.running:
+                # Asked again, because its exit may be the very thing that is waited for.
+                if not self.running and not ready():
                     raise self._failure(f"exited with status {self._child.returncode}")
                 if time.monotonic() > deadline:
                     raise self._failure(f"was not ready after {PATIENCE:.0f} s")

@@ -149,3 +149,54 @@ async def test_a_connection_is_not_lent_between_the_servers_last_words_and_its_h
     await asyncio.sleep(0)  # the event loop reads what has come
     assert await pool.fetch_value("select 2") == 2
     assert pool.stats().closed == {"lost": 1}
+
+
+@pytest.mark.filterwarnings("ignore:The garbage collector is trying")
+async def test_a_collected_engine_connection_leaves_the_next_borrower_alone(
+    pg_url, make_engine, make_items
+):
+    items = await make_items(pg_url)
+    engine = make_engine(pg_url, pool_size=1, max_overflow=0)
+    may_finish, finished = asyncio.Event(), asyncio.Event()
+
+    async def generate():
+        try:
+            async with engine.connect():
+                try:
+                    yield
+                finally:
+                    await may_finish.wait()
+        finally:
+            finished.set()
+
+    cycle = [generate()]
+    cycle.append(cycle)
+    await anext(cycle[0])
+    del cycle
+    gc.collect()
+    async with engine.begin() as connection:
+        await connection.execute(items.insert().values(id=1))
+        may_finish.set()
+        await finished.wait()
+        await connection.execute(items.insert().values(id=2))
+    assert await asyncdb.pool_of(engine).fetch_all(select(items.c.id)) == [(1,), (2,)]
+
+
+async def test_a_cancel_that_lands_after_the_release_spares_the_next_borrower(
+    pg_url, postgres, make_way
+):
+    url, name = named(pg_url)
+    way = make_way(url, size=1)
+
+    async def request():
+        async with way.transaction() as run:
+            child = asyncio.create_task(run("select pg_sleep(60)"))
+            try:
+                await asyncio.Future()
+            finally:
+                child.cancel()
+
+    parent = asyncio.create_task(request())
+    await async_until(lambda: backends(postgres, name, "wait_event = 'PgSleep'"))
+    parent.cancel()
+    assert await way.run("select 1") == 1

@@ -8,6 +8,7 @@ import pytest
 from sqlalchemy import exc, func, make_url, select
 
 from asyncdb import sync as db
+from asyncdb.drivers.sync import hosts
 from tests.support import with_driver
 from tests.support.servers import Postgres
 from tests.support.twins import SyncTasks, sync_until
@@ -189,3 +190,18 @@ def test_a_transaction_whose_loss_was_swallowed_cannot_commit(pg_url, postgres, 
             with pytest.raises(db.ConnectionLost):
                 run("select 1")
     assert not isinstance(caught.value, db.CommitOutcomeUnknown)
+
+
+def test_a_silent_server_is_tried_afresh_beside_one_patient_attempt(
+    pg_url, make_pool, proxy_to, monkeypatch
+):
+    monkeypatch.setattr(hosts, "_BRIEFLY", 0.2)
+    proxy = proxy_to(pg_url)
+    proxy.stall()
+    pool = make_pool(proxy.url(pg_url))
+    with SyncTasks() as tasks:
+        asking = tasks.start(pool.fetch_value, "select 1")
+        sync_until(lambda: proxy.connections >= 3)
+        proxy.drop()  # the attempts so far will never hear anything
+        proxy.resume()
+    assert asking.result() == 1

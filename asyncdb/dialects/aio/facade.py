@@ -207,7 +207,9 @@ class AsyncEnginePool(PoolBase):
         objection = None
         if adapter is None:
             objection = "lost" if link.lost else "invalidated" if link.closed else "detached"
-            self._spares.append(record)
+            # One that the garbage collector detached may yet be checked in by a dying generator.
+            if objection != "detached":
+                self._spares.append(record)
         elif adapter.link is not link:
             objection = "invalidated"
             record.invalidate()

@@ -3,8 +3,10 @@
 import math
 import random
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Self
 
 from sqlalchemy import exc
 
@@ -15,8 +17,9 @@ from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.postgres import Host, Plan
 
 # Without a connect_timeout, a silent host is given up quickly, since a fresh attempt often gets
-# through. Each further round waits longer, for a server that is merely slow to wake.
-_PATIENCE = (2.0, 6.0, 18.0, 34.0)
+# through. One patient attempt runs beside those, for a server that is merely slow to wake.
+_BRIEFLY = 2.0
+_PATIENTLY = 60.0
 # How long a host that failed is passed over while another will do.
 _DOWN_FOR = 10.0
 # How long a host has to itself before the next is tried beside it.
@@ -34,22 +37,74 @@ def _suits(role: Role, target: str) -> bool:
     }[target]
 
 
+class _Attempts:
+    """Attempts that run side by side. Leaving the block ends them, and closes what is unclaimed."""
+
+    def __init__(self) -> None:
+        self.found: list[PostgresDriver] = []
+        self.any_found = runtime.Signal()
+        self.refusals: list[exc.SQLAlchemyError] = []
+        self._jobs: list[runtime.Job] = []
+        self._over = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self._over = True
+        for job in self._jobs:
+            job.cancel()
+        self._drop_found()
+
+    @property
+    def running(self) -> bool:
+        return not all(job.done.is_set for job in self._jobs)
+
+    def start(self, attempt: Callable[[], runtime.Pending[PostgresDriver | None]]) -> runtime.Job:
+        async def work() -> None:
+            try:
+                driver = await attempt()
+            except exc.SQLAlchemyError as error:
+                self.refusals.append(error)
+                return
+            if driver is not None:
+                self.found.append(driver)
+                self.any_found.set()
+                if self._over:
+                    self._drop_found()
+
+        self._jobs.append(runtime.Job(work))
+        return self._jobs[-1]
+
+    def claim(self) -> PostgresDriver | None:
+        if self.refusals:
+            raise self.refusals[0]
+        return self.found.pop(0) if self.found else None
+
+    def _drop_found(self) -> None:
+        with suppress(IndexError):
+            while True:
+                self.found.pop().terminate()
+
+
 async def connect(cls: type[PostgresDriver], plan: Plan, shared: Shared) -> PostgresDriver:
     """Connect to a host that suits the plan, or raise a diagnosed DB-API error."""
-    failures: dict[Host, Exception] = {}
     races = len(plan.hosts) > 1 and plan.target in ("primary", "read-write")
-    search = _race if races else _in_turn
-    for timeout in _PATIENCE if plan.connect_timeout is None else (plan.connect_timeout,):
-        failures.clear()
-        driver = await search(cls, plan, shared, None if math.isinf(timeout) else timeout, failures)
-        if driver is not None:
-            return driver
-        for error in failures.values():
-            if isinstance(error, exc.SQLAlchemyError):
-                raise error
-        if not any(isinstance(error, TimeoutError) for error in failures.values()):
-            break
-    raise _failure(cls, shared, failures)
+    search = partial(_race if races else _in_turn, cls, plan, shared)
+    timeout = _BRIEFLY if plan.connect_timeout is None else plan.connect_timeout
+    with _Attempts() as patient:
+        job: runtime.Job | None = None
+        while True:
+            failures: dict[Host, Exception] = {}
+            driver = await search(None if math.isinf(timeout) else timeout, failures)
+            if (driver := driver or patient.claim()) is not None:
+                return driver
+            silent = any(isinstance(error, TimeoutError) for error in failures.values())
+            if not silent or plan.connect_timeout is not None or (job and job.done.is_set):
+                raise _failure(cls, shared, failures)
+            # On threads, this is where the pool's own limit on an attempt takes effect.
+            await patient.any_found.wait(0.01)
+            job = job or patient.start(partial(search, _PATIENTLY, {}))
 
 
 def _in_order(plan: Plan, shared: Shared) -> list[Host]:
@@ -99,56 +154,32 @@ async def _race(
     While one is silent the standbys are asked again and again, as any may be promoted.
     """
     jobs: dict[Host, runtime.Job] = {}
-    found: list[PostgresDriver] = []
-    decided, over = runtime.Signal(), runtime.Signal()
+    answered: set[Host] = set()
 
-    def drop_found() -> None:
-        with suppress(IndexError):
-            while True:
-                found.pop().terminate()
-
-    async def attempt(host: Host) -> None:
-        try:
-            driver, suits = await _try(cls, plan, host, shared, timeout, failures)
-        except exc.SQLAlchemyError as error:
-            failures[host] = error
-            return
+    async def attempt(host: Host) -> PostgresDriver | None:
+        driver, suits = await _try(cls, plan, host, shared, timeout, failures)
+        answered.add(host)
         if driver is not None and not suits:
             driver.terminate()
-        elif driver is not None:
-            found.append(driver)
-            decided.set()
-            if over.is_set:
-                drop_found()
-
-    def silent() -> bool:
-        return not all(job.done.is_set for job in jobs.values())
+        return driver if suits else None
 
     def worth_another_try(host: Host) -> bool:
         error = failures.get(host)
         settled = error is None or isinstance(error, TimeoutError) or not cls.is_transient(error)
-        return jobs[host].done.is_set and not settled and silent()
+        return jobs[host].done.is_set and not settled and attempts.running
 
     hosts = _in_order(plan, shared)
-    try:
-        while not found and (not jobs or silent()):
+    with _Attempts() as attempts:
+        while not attempts.found and (not jobs or attempts.running):
             for host in hosts:
-                if not found and (host not in jobs or worth_another_try(host)):
-                    jobs[host] = runtime.Job(partial(attempt, host))
+                if not attempts.found and (host not in jobs or worth_another_try(host)):
+                    jobs[host] = attempts.start(partial(attempt, host))
                     await jobs[host].done.wait(_HEAD_START)
-            if silent():
-                await decided.wait(_HEAD_START / 2)
-        if not found:
-            return None
-        for host, job in jobs.items():
-            if not job.done.is_set and (host.host, host.port) != found[0].address[:2]:
-                shared.down[host] = time.monotonic() + _DOWN_FOR
-        return found.pop(0)
-    finally:
-        over.set()
-        for job in jobs.values():
-            job.cancel()
-        drop_found()
+            if attempts.running:
+                await attempts.any_found.wait(_HEAD_START / 2)
+        for host in jobs.keys() - answered:
+            shared.down[host] = time.monotonic() + _DOWN_FOR
+        return attempts.claim()
 
 
 async def _try(

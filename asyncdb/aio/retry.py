@@ -64,8 +64,9 @@ async def run_transaction(
 
     async def attempt() -> T:
         async with sessions() as session:
-            event.listen(sqlalchemy_side.inner_object(session), "after_begin", joined)
-            if isolation is not None and session.bind is not None:
+            inner = sqlalchemy_side.inner_object(session)
+            event.listen(inner, "after_begin", joined)
+            if isolation is not None and inner.bind is not None:
                 # Ahead of the user's own `after_begin` listeners, which may run statements.
                 await session.connection(execution_options={"isolation_level": isolation})
             result: T = await runtime.resolve(fn(session))

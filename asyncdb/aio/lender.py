@@ -124,7 +124,7 @@ class Lender:
                 if link in self.ledger.lent and not self._on_change:
                     return  # handed straight on, which leaves nothing else to do
             else:
-                self._tend(link, link.settled, now + EXPECTED_WITHIN)
+                self._tend(link, link.settled, now + EXPECTED_WITHIN, self.deliver)
             if self.ledger.waiting or self._on_change or self.options.min_size:
                 self.advance()
 
@@ -195,6 +195,13 @@ class Lender:
         else:
             self.wake_at(link.expires)
 
+    def deliver(self, link: Link, now: float) -> None:
+        """Offer a connection that a job has finished with, perhaps on a reply read late."""
+        if link.driver.looks_alive():
+            self.offer(link, now)
+        else:
+            self._check(link, now + EXPECTED_WITHIN)
+
     def _shelve(self, link: Link, now: float) -> None:
         if (reason := self._retirement(link, now)) is not None:
             self._close(link, reason)
@@ -213,13 +220,19 @@ class Lender:
         else:
             idle.remove(link)
 
-    def _tend(self, link: Link, work: Callable[[], runtime.Pending[None]], due: float) -> None:
+    def _tend(
+        self,
+        link: Link,
+        work: Callable[[], runtime.Pending[None]],
+        due: float,
+        then: Callable[[Link, float], None],
+    ) -> None:
         def after() -> None:
             with self.guard:
                 del self.ledger.tending[link]
                 now = monotonic()
                 if (reason := self._retirement(link, now)) is None:
-                    self.offer(link, now)
+                    then(link, now)
                 else:
                     self._close(link, reason)
                 self.advance()
@@ -230,8 +243,7 @@ class Lender:
     def _check(self, link: Link, due: float) -> None:
         # Time must be left to connect afresh before the caller's deadline.
         limit = min(2.0, max(EXPECTED_WITHIN, self.options.timeout / 2))
-        self._unidle(link)
-        self._tend(link, lambda: link.check(limit), due)
+        self._tend(link, lambda: link.check(limit), due, self.offer)
 
     def _close(self, link: Link, reason: str) -> None:
         self._counts.closed[reason] += 1
@@ -270,6 +282,7 @@ class Lender:
             else:
                 # Once one is overdue the others are probably dead too: hope for none of them.
                 hopeless = any(due <= now for due in ledger.tending.values())
+                self._unidle(link)
                 self._check(link, now if hopeless else now + EXPECTED_WITHIN)
         if not (self.supply.closed or self.ended):
             self.opener.open(ledger.shortfall(now), now)

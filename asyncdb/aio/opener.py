@@ -95,7 +95,7 @@ class Opener:
         if observing.observer is not None:
             observing.observer.connected(lender.supply, now - started)
         lender.welcome(link, reason)
-        lender.offer(link, now)
+        lender.deliver(link, now)
 
     def _failed(self, error: Exception) -> None:
         lender, ledger = self._lender, self._lender.ledger

@@ -200,3 +200,16 @@ async def test_a_cancel_that_lands_after_the_release_spares_the_next_borrower(
     await async_until(lambda: backends(postgres, name, "wait_event = 'PgSleep'"))
     parent.cancel()
     assert await way.run("select 1") == 1
+
+
+async def test_a_connection_that_dies_as_it_is_opened_is_not_lent(pg_url, postgres, make_pool):
+    url, name = named(pg_url)
+    opened = []
+
+    def kill_the_first(connection):
+        if not opened:
+            kill(postgres, name)
+        opened.append(connection)
+
+    assert await make_pool(url, on_connect=kill_the_first).fetch_value("select 1") == 1
+    assert len(opened) == 2

@@ -78,10 +78,7 @@ async def test_callers_wait_for_a_killed_server_to_come_back(mirror, make_engine
 
     with blocking_pool, nothing_logged():
         assert await everyone() == [1] * 4
-        idle = [link for p in (pool, blocking_pool) for link in p._supply.lender().ledger.idle]
         mirror.kill()
-        # Its sockets may outlast its main process by a moment.
-        await async_until(lambda: not any(link.driver.looks_alive() for link in idle))
         waiting = everyone()
         await async_until(lambda: all(p.stats().connect_failures for p in (pool, blocking_pool)))
         await asyncio.to_thread(mirror.start)

@@ -16,8 +16,7 @@ from asyncdb.sqlalchemy_private import ExpansionHook
 # Oracle's limit. PostgreSQL's is on all of a statement's parameters together, and well above.
 LONGEST = 1000
 _LIST = re.compile(r" (NOT )?IN \(__\[POSTCOMPILE_[^\]]*\]\)$")
-# A placeholder, perhaps inside a bind expression with up to three levels of parentheses.
-_ITEM = r"(?!SELECT )(?:[^(),]|\((?:[^()]|\((?:[^()]|\([^()]*\))*+\))*+\))++"
+_PUNCTUATION = re.compile(r"'[^']*'|[(),]")
 # What SQLAlchemy may put after a placeholder: a type, and a collation.
 _WORDS = r'(?:"[^"]*"|[\w.]|\([^()]*\)| (?!COLLATE|AS ))+'
 _CAST = rf"(?:::({_WORDS}))?( COLLATE {_WORDS})?"
@@ -172,14 +171,28 @@ class ChunkedLists(ExpansionHook):
         lefts = {left for name in names for left in self.in_lists[name]}
         # The longest first, since one left side may be the end of another.
         for left in sorted(lefts, key=len, reverse=True):
-            pattern = rf"({re.escape(left)} (NOT )?IN) \(((?:{_ITEM}, )*+{_ITEM})\)"
-            sql = re.sub(pattern, _in_chunks, sql)
+            starts = re.finditer(rf"({re.escape(left)} (NOT )?IN) \((?!SELECT )", sql)
+            # From the end, so that the earlier positions stay true.
+            for start in reversed(list(starts)):
+                items, end = _items(sql, start.end())
+                if len(items) > LONGEST:
+                    sql = sql[: start.start()] + _in_chunks(start, items) + sql[end:]
         return state._replace(statement=sql)
 
 
-def _in_chunks(match: re.Match[str]) -> str:
-    items = re.findall(f"({_ITEM})(?:, )?", match[3])
-    if len(items) <= LONGEST:
-        return match[0]
+def _items(sql: str, at: int) -> tuple[list[str], int]:
+    """The items of the list that starts here, and where it ends. One may be a function call."""
+    items, depth = [], 0
+    for mark in _PUNCTUATION.finditer(sql, at):
+        if not depth and mark[0] in (",", ")"):
+            items.append(sql[at : mark.start()].strip())
+            at = mark.end()
+        depth += (mark[0] == "(") - (mark[0] == ")")
+        if depth < 0:
+            break
+    return items, at
+
+
+def _in_chunks(start: re.Match[str], items: list[str]) -> str:
     chunks = (", ".join(items[at : at + LONGEST]) for at in range(0, len(items), LONGEST))
-    return "(" + (" AND " if match[2] else " OR ").join(f"{match[1]} ({c})" for c in chunks) + ")"
+    return "(" + (" AND " if start[2] else " OR ").join(f"{start[1]} ({c})" for c in chunks) + ")"

@@ -7,7 +7,7 @@ from sqlalchemy import TextClause, exc, text
 _QUOTED = r"""
       --[^\n]*
     # PostgreSQL's comments nest, and Oracle's do not: one level is followed where it closes.
-    | /\*(?: /\*.*?\*/ | (?!\*/). )*+\*/ | /\*.*?\*/
+    | /\*(?: /\*(?:(?!\*/).)*\*/ | (?!\*/|/\*). )*\*/ | /\*.*?\*/
     | "[^"]*"
     | (?<!\w)[eE]'(?:[^'\\]|\\.|'')*'
     | (?<!\w)[nN]?[qQ]'(?: \[.*?\] | \{.*?\} | \(.*?\) | <.*?> | (?P<mark>[^\s\w']).*?(?P=mark) )'

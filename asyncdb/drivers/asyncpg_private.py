@@ -40,6 +40,27 @@ class Connection(asyncpg.Connection):
         return f"__asyncpg_{prefix}_{secrets.token_hex(8)}__"
 
 
+def _quieten_tls_upgrades() -> None:
+    """Cancelled just as a socket opens, asyncpg drops a failed future, which asyncio logs.
+
+    It cancels its own cancel requests when a connection dies, so no caller can prevent that.
+    """
+    utils: Any = getattr(asyncpg, "connect_utils", None)
+    if (usual := getattr(utils, "TLSUpgradeProto", None)) is None:
+        return
+
+    def quiet(*args: Any, **kw: Any) -> Any:
+        protocol = usual(*args, **kw)
+        if (answer := getattr(protocol, "on_data", None)) is not None:
+            answer.add_done_callback(lambda future: future.cancelled() or future.exception())
+        return protocol
+
+    utils.TLSUpgradeProto = quiet
+
+
+_quieten_tls_upgrades()
+
+
 def _message(kind: bytes, body: bytes) -> bytes:
     return kind + struct.pack("!i", len(body) + 4) + body
 

@@ -118,6 +118,18 @@ def describe(url: URL) -> str:
     return url.set(host=host, query=query).render_as_string().replace("%2A%2A%2A", "***")
 
 
+class DiscreetURL(URL):
+    """Also hides the secrets in its query, such as sslpassword, when it hides its password."""
+
+    __slots__ = ()
+
+    def render_as_string(self, hide_password: bool = True) -> str:
+        plain = URL(*self)
+        secrets = {name: "***" for name in self.query if hide_password and values.is_secret(name)}
+        shown = plain.update_query_dict(secrets).render_as_string(hide_password)
+        return shown.replace("%2A%2A%2A", "***") if secrets else shown
+
+
 def last(value: str | tuple[str, ...]) -> str:
     """The value of a query parameter. Of several, the last counts, as in libpq."""
     return value if isinstance(value, str) else value[-1]

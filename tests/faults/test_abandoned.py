@@ -5,6 +5,7 @@ import gc
 import io
 from unittest import mock
 
+import asyncpg
 import psycopg
 import pytest
 from sqlalchemy import select
@@ -213,3 +214,19 @@ async def test_a_connection_that_dies_as_it_is_opened_is_not_lent(pg_url, postgr
 
     assert await make_pool(url, on_connect=kill_the_first).fetch_value("select 1") == 1
     assert len(opened) == 2
+
+
+async def test_asyncpg_logs_nothing_when_cancelled_as_a_socket_opens(postgres_url, make_pool):
+    """Its cancel requests open theirs in the same way, and it cancels them when a link dies."""
+    await make_pool(postgres_url).execute("select 1")
+    with nothing_logged():
+        for steps in range(1, 8):
+            attempt = asyncio.ensure_future(asyncpg.connect(postgres_url, ssl="prefer"))
+            for _ in range(steps):
+                await asyncio.sleep(0)
+            attempt.cancel()
+            await asyncio.wait([attempt])
+            assert attempt.cancelled()
+            del attempt
+            await asyncio.sleep(0)
+            gc.collect()

@@ -107,3 +107,13 @@ def test_a_password_shows_nowhere(
                 shown += traceback.format_exception(caught.value)
             shown += [repr(engine), repr(engine.pool), engine.pool.status()]
     assert [line for line in (*shown, *caplog.text.splitlines()) if SECRET in line] == []
+
+
+@pytest.mark.parametrize(
+    "url",
+    ["postgres://app@db/shop?sslpassword=hush", "oracle://app@shop?wallet_password=hush"],
+)
+def test_an_engine_hides_the_secrets_in_its_query(url):
+    engine = db.create_engine(url)
+    assert "hush" not in f"{engine!r} {engine.url} {engine.url!r}"
+    assert "=hush" in engine.url.render_as_string(hide_password=False)

@@ -15,7 +15,7 @@ from asyncdb.dialects.aio.facade import AsyncEnginePool
 from asyncdb.drivers.aio.base import Driver
 from asyncdb.drivers.values import Shared
 from asyncdb.runtime import on_asyncio as runtime
-from asyncdb.settings.url import describe
+from asyncdb.settings.url import DiscreetURL, describe
 from asyncdb.sql.purity import is_plain_read
 from asyncdb.sql.statements import Statements
 from asyncdb.sqlalchemy_private import as_bool, wrap_creator
@@ -80,6 +80,7 @@ class Bridge(DefaultDialect):
         # SQLAlchemy also calls this on the class that the URL named, which may be the other twin.
         if isinstance(dialect, Bridge) and not hasattr(dialect, "statements"):
             dialect.statements = Statements(dialect, engine.hide_parameters)
+            engine.url = DiscreetURL(*engine.url)
             wrap_creator(engine.pool, dialect._create)
             event.listen(engine, "handle_error", _on_error)
             if isinstance(engine.pool, AsyncEnginePool):

@@ -31,4 +31,7 @@ def is_transient(error: Exception) -> bool:
             words in str(error) for words in ("authentication failed", "no such")
         )
         return error.sqlstate.startswith(("08", "53", "57")) and not refusal
+    if isinstance(error, asyncpg.InterfaceError | asyncpg.InternalClientError):
+        # The connection ended, or the server said that it would, just after it was made.
+        return any(words in str(error) for words in ("is closed", "cannot switch to state"))
     return isinstance(error, OSError) and not isinstance(error, ssl.SSLCertVerificationError)

@@ -8,7 +8,7 @@ from unittest import mock
 import asyncpg
 import psycopg
 import pytest
-from sqlalchemy import select
+from sqlalchemy import event, select
 
 import asyncdb
 from tests.support.twins import async_until, sync_until
@@ -230,3 +230,28 @@ async def test_asyncpg_logs_nothing_when_cancelled_as_a_socket_opens(postgres_ur
             del attempt
             await asyncio.sleep(0)
             gc.collect()
+
+
+@pytest.mark.parametrize("step", ["handshake", "set-up"])
+async def test_a_connection_that_ends_just_after_its_handshake_is_tried_again(
+    postgres_url, make_engine, monkeypatch, step
+):
+    engine = make_engine(postgres_url)
+    pool = asyncdb.pool_of(engine)
+    usual, made = asyncpg.connect, []
+
+    async def connect(**arguments):
+        made.append(await usual(**arguments))
+        if step == "handshake" and len(made) == 2:
+            made[-1].terminate()
+        return made[-1]
+
+    @event.listens_for(engine.sync_engine, "connect", insert=True)
+    def end(dbapi_connection, record):
+        if step == "set-up" and len(made) == 2:
+            made[-1].terminate()
+
+    monkeypatch.setattr(asyncpg, "connect", connect)
+    async with pool.acquire():
+        assert await pool.fetch_value("select 1") == 1
+    assert (len(made), pool.stats().connect_failures) == (3, 1)

@@ -99,6 +99,13 @@ class AsyncEnginePool(PoolBase):
             spare = self._spares.pop() if self._spares else None
             record = await runtime.run_blocking(self.new_record, spare)
             self._has_connected = True
+        except Exception as error:
+            # SQLAlchemy's set-up calls asyncpg itself, whose errors come here unconverted.
+            dialect, driver = self._engine_dialect, self._engine_dialect.driver_class()
+            raw = not isinstance(error, OSError | dialect.loaded_dbapi.Error)
+            if raw and driver.is_transient(error):
+                raise driver.connect_error(dialect.dbapi, error, error)  # noqa: B904
+            raise
         finally:
             if self._first.get(None) is me:
                 self._first.clear()

@@ -11,7 +11,7 @@ import asyncpg
 
 from asyncdb import sqlalchemy_private
 from asyncdb.drivers import asyncpg_errors, asyncpg_private
-from asyncdb.drivers.aio.base import ServerCursor, Sink
+from asyncdb.drivers.aio.base import Finished, ServerCursor, Sink
 from asyncdb.drivers.aio.postgres import EVERYDAY, Portal, PostgresDriver, Role
 from asyncdb.drivers.asyncpg_connect import connect
 from asyncdb.drivers.asyncpg_errors import from_server
@@ -20,6 +20,7 @@ from asyncdb.drivers.asyncpg_private import rowcount
 from asyncdb.drivers.values import Column, CopyUnsupported, Result, Shared, Target, Traits
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.postgres import Host, Plan
+from asyncdb.sql.purity import is_query
 
 T = TypeVar("T")
 
@@ -136,13 +137,12 @@ class AsyncpgDriver(PostgresDriver):
             name = chosen if chosen is not None else self.new_name() if self.cache_size else ""
         self._unsynced = True
         try:
-            statement, attributes, types = await self._wire.prepare(sql, name)
+            statement, types = await self._wire.prepare(sql, name)
         except BaseException:
             if name:
                 self.dead_statements.append(name)
             raise
-        columns = tuple(Column(attribute.name, attribute.type.oid) for attribute in attributes)
-        prepared = _Prepared(name, statement, columns or None, narrowing(sql, types))
+        prepared = _Prepared(name, statement, self._wire.describe(statement), narrowing(sql, types))
         # An unnamed statement is never kept: the server would parse it anew without saying that
         # its columns have changed, and their values would be decoded as the old types.
         if name:
@@ -202,13 +202,17 @@ class AsyncpgDriver(PostgresDriver):
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> Result:
         self._row = None
-        prepared, (rows, tag, _) = await self._perform(
+        prepared, answer = await self._perform(
             sql, (parameters,), traits, self._wire.run, parameters or ()
         )
+        return self._result(sql, prepared.description, answer)
+
+    def _result(self, sql: str, description: tuple[Column, ...] | None, answer: Any) -> Result:
+        rows, tag, _ = answer
         status, count, is_everyday = _read_tag(tag)
         if not is_everyday:
             self.noticed(sql, status)
-        return Result(prepared.description, rows, count, status)
+        return Result(description, rows, count, status)
 
     async def execute_many(
         self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
@@ -249,14 +253,27 @@ class AsyncpgDriver(PostgresDriver):
     async def open_cursor(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> ServerCursor:
+        only_reads = is_query(sql)
         if traits is None and not self.in_transaction:
-            raise asyncpg.NoActiveSQLTransactionError("a stream needs a transaction")
+            if only_reads:
+                raise asyncpg.NoActiveSQLTransactionError("a stream needs a transaction")
+            return Finished(await self.execute(sql, parameters, traits))
         name = self.new_name()
-        self._row = None
-        prepared, state = await self._perform(
-            sql, (parameters,), traits, self._wire.open_portal, parameters or (), name
-        )
-        return Portal(self, name, prepared.description, state)
+
+        async def run(statement: Any) -> ServerCursor:
+            description = self._wire.describe(statement)
+            if description is None:
+                return Finished(self._result(sql, None, await self._wire.run(statement, values)))
+            state = await self._wire.open_portal(statement, values, name)
+            portal = Portal(self, name, description, state)
+            if not only_reads:
+                # Opening a portal only binds its statement. The first fetch runs it.
+                portal.ahead = await self._wire.fetch_portal(state, name, 1)
+            return portal
+
+        self._row, values = None, parameters or ()
+        opened: ServerCursor = (await self._perform(sql, (parameters,), traits, run))[1]
+        return opened
 
     async def fetch_portal(self, cursor: Portal, count: int) -> list[Any]:
         self._reused = False

@@ -15,7 +15,7 @@ from typing import Any
 import asyncpg
 
 from asyncdb.drivers.asyncpg_tap import Tap
-from asyncdb.drivers.values import Target
+from asyncdb.drivers.values import Column, Target
 from asyncdb.sql.text import QUOTED
 
 _CONNECTION_NAMES = (
@@ -81,6 +81,10 @@ def _type_name(kind: Any) -> str:
     return f"{quoted}{kind.name[len(name) :]}"
 
 
+def _columns(attributes: Sequence[asyncpg.Attribute]) -> tuple[Column, ...] | None:
+    return tuple(Column(attribute.name, attribute.type.oid) for attribute in attributes) or None
+
+
 def rowcount(status: str | None) -> int:
     count = status.rpartition(" ")[2] if status else ""
     return int(count) if count.isdigit() else -1
@@ -127,9 +131,12 @@ class PublicWire:
     def command(self, sql: str) -> Any:
         return self.native.execute(sql)
 
-    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any], Sequence[Any]]:
+    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
         statement = await self.native.prepare(sql, name=name)
-        return statement, statement.get_attributes(), statement.get_parameters()
+        return statement, statement.get_parameters()
+
+    def describe(self, statement: Any) -> tuple[Column, ...] | None:
+        return _columns(statement.get_attributes())
 
     async def run(self, statement: Any, args: Any) -> tuple[list[Any], Any, Any]:
         rows = await statement.fetch(*args)
@@ -237,9 +244,12 @@ class FastWire(PublicWire):
     def command(self, sql: str) -> Any:
         return self._protocol.query(sql, None)
 
-    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any], Sequence[Any]]:
+    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
         state = await self.native._get_statement(sql, None, named=name, use_cache=False)
-        return state, state._get_attributes(), state._get_parameters()
+        return state, state._get_parameters()
+
+    def describe(self, statement: Any) -> tuple[Column, ...] | None:
+        return _columns(statement._get_attributes())
 
     def run(self, statement: Any, args: Any) -> Any:
         return self._protocol.bind_execute(statement, args, "", 0, True, None)

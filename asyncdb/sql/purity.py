@@ -29,6 +29,9 @@ _SYNTAX = frozenset(
 _PLACEHOLDER = re.compile(r"%\([^)]*\)s|(?<!:):\w+")
 _CALL = re.compile(r"([\w.$#]+)\s*\(")
 _SELECT = re.compile(r"[\s(]*(select|with)\b")
+_QUERY = re.compile(r"[\s(]*(select|with|values|table)\b")
+# INTO stands in INSERT, MERGE and SELECT INTO. UPDATE after FOR or KEY only locks.
+_WRITES = re.compile(r"\binto\b|\bdelete from\b|(?<!for )(?<!key )\bupdate\b|;\s*\w")
 # The time functions hold still within a transaction, so they need one.
 _IMPURE = re.compile(
     r";|\b(insert|update|delete|merge|into|share|nextval|currval"
@@ -71,10 +74,21 @@ def is_plain_read(compiled: Any, sql: str) -> bool:
 @lru_cache(maxsize=512)
 def _reads_only(sql: str) -> bool:
     # The words are what counts, because a user's own constructs can compile to anything.
-    words = QUOTED.sub(lambda match: "quoted" if match[0][0] == '"' else " ", sql)
-    words = _PLACEHOLDER.sub(" ", words).lower()
+    words = _words(sql)
     return (
         _SELECT.match(words) is not None
         and _IMPURE.search(words) is None
         and all(name in _SYNTAX or name in PURE_FUNCTIONS for name in _CALL.findall(words))
     )
+
+
+@lru_cache(maxsize=64)
+def is_query(sql: str) -> bool:
+    """Whether a server-side cursor can hold the statement: it gives rows, and writes none."""
+    words = _words(sql)
+    return _QUERY.match(words) is not None and _WRITES.search(words) is None
+
+
+def _words(sql: str) -> str:
+    words = QUOTED.sub(lambda match: "quoted" if match[0][0] == '"' else " ", sql)
+    return " ".join(_PLACEHOLDER.sub(" ", words).lower().split())

@@ -1,6 +1,7 @@
 # Generated from asyncdb/aio/stream.py by `make generate`. Do not edit.
 """Reading a large result a batch at a time."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Self
@@ -10,11 +11,14 @@ from sqlalchemy import exc
 from asyncdb.drivers.sync.base import ServerCursor
 from asyncdb.drivers.values import Traits
 from asyncdb.settings.pool import count
+from asyncdb.sql.purity import is_query
 from asyncdb.sql.statements import Parameters, Query, Statement
 from asyncdb.sqlalchemy_private import AnyRow
 from asyncdb.sync.scope import Scope
 from asyncdb.sync.transaction import Block
 
+# Not queries to the server, but they too give rows.
+_REPORT = re.compile(r"\s*(explain|show|fetch|execute)\b", re.IGNORECASE)
 _NO_QUERY = "stream() takes a query. Use execute() or fetch_all()"
 
 
@@ -82,6 +86,8 @@ def open_stream(
             query.cursor.arraysize = batch_size
         args = (query.sql, query.parameters, traits, query.cursor)
         try:
+            if not (is_query(query.sql) or _REPORT.match(query.sql)):
+                raise exc.ArgumentError(_NO_QUERY)
             cursor = link.run(driver.open_cursor, args, query.sql, traits)
         except Exception as error:
             driver.close_cursor(query.cursor)

@@ -151,14 +151,20 @@ class OracleCursor(AdaptedCursor):
 
     def fetchmany(self, size: int | None = None, numRows: int | None = None) -> list[Any]:
         size = numRows if size is None else size
-        if self._buffered and self.description is not None:
+        if self._has_all_rows():
             return self._made(super().fetchmany(size))
         return self._made(self._waiting(self.native.fetchmany, size))
 
     def fetchall(self) -> list[Any]:
-        if self._buffered and self.description is not None:
+        if self._has_all_rows():
             return self._made(super().fetchall())
         return self._made(self._waiting(self.native.fetchall))
+
+    def _has_all_rows(self) -> bool:
+        if self.description is None:
+            # SQLAlchemy fetches from a server-side cursor whatever its statement was.
+            return self.server_side
+        return self._buffered
 
     def _made(self, rows: list[Any]) -> list[Any]:
         factory = self._factory and self.rowfactory

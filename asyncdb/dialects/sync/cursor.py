@@ -4,7 +4,7 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
-from asyncdb.drivers.sync.base import ServerCursor
+from asyncdb.drivers.sync.base import Finished, ServerCursor
 from asyncdb.drivers.values import Result, Traits
 from asyncdb.runtime import collector
 from asyncdb.runtime import on_threads as runtime
@@ -70,10 +70,10 @@ class AdaptedCursor(CursorBase):
             return
         args = (sql, parameters, traits, self.native)
         source = runtime.block_on(link.run(link.driver.open_cursor, args, sql, traits))
-        self._show(Result(source.description))
-        if source.description is None:
-            source.discard()
+        if isinstance(source, Finished):
+            self._show(source.result)
         else:
+            self._show(Result(source.description))
             self._source = source
 
     def executemany(self, sql: Any, parameters: Any) -> None:

@@ -3,6 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any, ClassVar, TypeVar
 
 from sqlalchemy import exc
@@ -28,6 +29,21 @@ class ServerCursor(ABC):
     @abstractmethod
     def discard(self) -> bool:
         """Have the cursor closed with the next message. Tells whether the server still holds it."""
+
+
+class Finished(ServerCursor):
+    """Stands for a cursor where the server has none for the statement, which has run whole."""
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+        self.description = result.description
+        self._rows = iter(result.rows)
+
+    async def fetch(self, count: int) -> list[Any]:
+        return list(islice(self._rows, count))
+
+    def discard(self) -> bool:
+        return False
 
 
 class Driver(ABC):
@@ -125,7 +141,8 @@ class Driver(ABC):
     @abstractmethod
     async def open_cursor(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
-    ) -> ServerCursor: ...
+    ) -> ServerCursor:
+        """A statement that writes has run by the time this returns, even if nothing is fetched."""
 
     @abstractmethod
     async def commit(self) -> bool:

@@ -268,6 +268,8 @@ class Portal(ServerCursor):
         self.name = name
         self.description = description
         self.state = state
+        # Rows that have left the server already.
+        self.ahead: list[Any] = []
         self._driver = driver
         self._transaction: int | None = driver.transactions
 
@@ -275,7 +277,10 @@ class Portal(ServerCursor):
         # Asking the server would abort whichever transaction has the connection by now.
         if self._transaction != self._driver.transactions:
             raise exc.ResourceClosedError("This stream was closed when its transaction ended")
-        return await self._driver.fetch_portal(self, count)
+        rows, self.ahead = self.ahead[:count], self.ahead[count:]
+        if len(rows) < count:
+            rows += await self._driver.fetch_portal(self, count - len(rows))
+        return rows
 
     def discard(self) -> bool:
         held = self._transaction == self._driver.transactions

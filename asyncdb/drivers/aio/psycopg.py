@@ -15,12 +15,13 @@ from psycopg import pq
 from psycopg.adapt import Transformer
 
 from asyncdb.drivers import psycopg_private, sockets
-from asyncdb.drivers.aio.base import ServerCursor, Sink
+from asyncdb.drivers.aio.base import Finished, ServerCursor, Sink
 from asyncdb.drivers.aio.libpq import Wire
 from asyncdb.drivers.aio.postgres import EVERYDAY, Portal, PostgresDriver, Report
 from asyncdb.drivers.values import Column, Result, Shared, Target, Traits
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.postgres import Host, Plan
+from asyncdb.sql.purity import is_query
 
 _TUPLES = int(pq.ExecStatus.TUPLES_OK)
 _BAD = int(pq.ConnStatus.BAD)
@@ -266,6 +267,8 @@ class PsycopgDriver(PostgresDriver):
     async def open_cursor(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> ServerCursor:
+        if not is_query(sql):
+            return Finished(await self.execute(sql, parameters, traits))
         name = self.new_name()
         transformer = Transformer(self.native)
         query = psycopg_private.bind(transformer, sql, parameters)

@@ -68,6 +68,8 @@ class Diagnosis(NamedTuple):
     constraint_name: str | None = None
     # A failure to connect that may pass without anyone changing the settings.
     transient: bool = False
+    # It was refused for lack of room, which shows that the settings name a living server.
+    full: bool = False
 
 
 _NO_DIAGNOSIS = Diagnosis()

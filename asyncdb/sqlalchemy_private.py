@@ -35,12 +35,16 @@ Processor = Callable[[Any], Any]
 
 
 class AdaptedBase(AdaptedConnection):
-    """Fills the slot from which `driver_connection` and `run_async` read."""
+    """Provides the attribute from which `driver_connection` and `run_async` read."""
 
     __slots__ = ()
 
-    def __init__(self, native: Any) -> None:
-        self._connection = native
+    def expose(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def _connection(self) -> Any:  # type: ignore[override]
+        return self.expose()
 
 
 class CursorBase:

@@ -142,6 +142,12 @@ async def test_asyncpgs_names(postgres_url):
         uses = [
             (native, "_protocol _transport _addr _params _top_xact _stmt_cache_enabled"),
             (native, "_stmt_cache _get_statement(query,timeout) _get_unique_id(prefix)"),
+            (native, "_introspect_types(typeoids,timeout) _server_caps _cancellations"),
+            (native, "_cancel(waiter)"),
+            (native._server_caps, "jit _replace"),
+            (native._params, "ssl ssl_negotiation"),
+            (native.transaction(), "_connection"),
+            (native._protocol, "queries_count"),
             (native._stmt_cache, "set_max_size"),
             (native._protocol, "_is_cancelling _wait_for_cancellation backend_pid backend_secret"),
             (native._protocol, "bind_execute(state,args,portal_name,limit,return_extra,timeout)"),
@@ -155,7 +161,8 @@ async def test_asyncpgs_names(postgres_url):
             (asyncpg.connect_utils, "_cancel(loop,addr,params,backend_pid,backend_secret)"),
             (asyncpg.pool.PoolConnectionProxy, "_con"),
         ]
-        check(asyncpg_private, uses, "_ahead _can_hold _inner _marker")
+        own = "_ahead _batch_ran _began_at _can_hold _inner _is_our_class _marker _statements_run"
+        check(asyncpg_private, uses, own)
         assert takes(native._get_statement, "named", "use_cache")
         assert type(wire) is asyncpg_private.FastWire, (
             f"asyncpg {asyncpg.__version__} is used the slow way. Raise _TESTED_BELOW in"
@@ -169,6 +176,7 @@ def test_psycopgs_names(postgres_url):
     pool = psycopg_pool.ConnectionPool(postgres_url, min_size=1, open=False, close_returns=True)
     with pool, pool.connection() as native:
         uses = [(native, "_autocommit _isolation_level _read_only _deferrable _begin_statement")]
+        uses.append((native, "_num_transactions _tpc lock"))
         check(psycopg_private, [*uses, (native, "_pool"), (pool, "close_returns putconn")], "")
 
         transformer = Transformer(native)

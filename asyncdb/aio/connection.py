@@ -10,7 +10,7 @@ from asyncdb.aio.entering import Entering
 from asyncdb.aio.queries import Outcome, Queries, run_query
 from asyncdb.aio.scope import Scope
 from asyncdb.aio.stream import Stream, open_stream
-from asyncdb.aio.transaction import Block
+from asyncdb.aio.transaction import Block, check_stray_write, note_stray_write
 from asyncdb.drivers.values import Traits
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.sql.statements import Parameters, Statement
@@ -35,7 +35,9 @@ class Connection(Queries):
     @property
     def driver_connection(self) -> Any:
         """The driver's own connection."""
-        return self._scope.lease.link.driver.native
+        lease = self._scope.lease
+        # Once it is given back, the transaction there may be another borrower's.
+        return lease.link.driver.native if lease.is_over() else lease.link.expose()
 
     async def close(self) -> None:
         """Give the connection back, or close it if it is from `connect`. Open work rolls back."""
@@ -45,16 +47,25 @@ class Connection(Queries):
             # and holds the statements that have run since.
             if child and child.stream_block and child.is_entered() and not child.ended:
                 await child.stream_block.commit(child)
+            lease = self._scope.lease
+            if lease.stray_transaction is not None and not (lease.is_shared or lease.is_over()):
+                await check_stray_write(lease)
         finally:
             await self._scope.lease.end()
 
     async def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+        lease = self._scope.lease
+        if lease.inherits_transaction:
+            async with self.transaction() as inner:
+                return await inner._run(statement, parameters, many)
         scope = await self._scope.take()
         try:
-            lease, traits = scope.lease, scope.current_traits()
-            return await run_query(
-                lease.link, lease.statements, lease.schemas, traits, statement, parameters, many
-            )
+            link, traits = lease.link, scope.current_traits()
+            args = (lease.statements, lease.schemas, traits, statement, parameters, many)
+            outcome = await run_query(link, *args, all_or_nothing=True)
+            if traits is None and link.driver.exposed:
+                await note_stray_write(lease)
+            return outcome
         finally:
             scope.lock.release()
 

@@ -163,6 +163,8 @@ class Lender:
             return "pool closed"
         if link.closed:
             return "lost"
+        if (reason := link.retiring) is not None:
+            return reason
         if link.generation != self._shared.generation:
             return self._shared.retired_for
         return "max_lifetime" if now >= link.expires else None

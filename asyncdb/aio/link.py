@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 from sqlalchemy import exc
 
 from asyncdb import errors, observing
-from asyncdb.aio.upkeep import Upkeep
+from asyncdb.aio.upkeep import PATIENCE, Chore, Upkeep
 from asyncdb.drivers.aio.base import Driver, ServerCursor
-from asyncdb.drivers.values import CopyUnsupported, Result, Traits
+from asyncdb.drivers.values import CopyUnsupported, Owner, Result, Traits
 from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.sql.purity import is_ordinary
 
 T = TypeVar("T")
 
@@ -35,6 +36,11 @@ class Link(Upkeep):
         self.interrupted = False
         # Makes the next commit raise, rather than tell, if the server rolls back instead.
         self.must_commit = False
+        # The borrower is in a transaction with these traits, for which no BEGIN has been sent.
+        self._deferred: Traits | None = None
+        # Something was interrupted during this loan, so the borrower could not clean up.
+        self._cut_short = False
+        self._unfit: str | None = None
         # For the pool.
         self.lender: Any = None
         self.record: Any = None
@@ -46,7 +52,61 @@ class Link(Upkeep):
     @property
     def has_transaction(self) -> bool:
         """Whether a commit or rollback has anything to end."""
-        return self.doomed or self.driver.begun or self.driver.in_transaction
+        return self.doomed or self.driver.owns_transaction
+
+    @property
+    def is_in_transaction(self) -> bool:
+        """As the borrower sees it: from the first statement until the commit or rollback."""
+        if Chore.ROLLBACK in self._chores:
+            return self.doomed
+        return self.doomed or self._deferred is not None or self.driver.in_transaction
+
+    @property
+    def retiring(self) -> str | None:
+        """Why the connection, which still works, should not be lent again."""
+        return self._unfit or self.driver.retiring
+
+    def expose(self) -> Any:
+        """The driver's own connection, in the state that it would have without our shortcuts."""
+        driver = self.driver
+        driver.note_use()
+        driver.exposed = driver.opaque = True
+        if not self.home.is_here():
+            return driver.native
+        if runtime.IS_ASYNC and self._chores and runtime.can_block():
+            runtime.block_on(self.settled())
+        traits, self._deferred = self._deferred, None
+        if traits is not None and not (self.has_transaction or self.closed):
+            if runtime.can_block():
+                runtime.block_on(self.begin(traits))
+            else:
+                self._begin_unawaited(traits)
+        return driver.native
+
+    def _begin_unawaited(self, traits: Traits) -> None:
+        """`driver_connection` is a plain attribute, so its reader cannot wait for a BEGIN."""
+        if self._chores or not self._turn.take():
+            # Another task's statement is running, and may be one that begins nothing.
+            self.doom()
+            return
+        if self.driver.begin_ahead(traits):
+            self._turn.release()
+            return
+        release_calls, began = self.driver.hold_calls(), False
+
+        async def work() -> None:
+            nonlocal began
+            with suppress(Exception):
+                await self.driver.begin(traits)
+                began = True
+
+        def after() -> None:
+            self._turn.release()
+            if not began:
+                self._give_up()
+            release_calls()
+
+        runtime.Errand(self.home, work, after, lambda: PATIENCE)
 
     # Operations
 
@@ -54,6 +114,16 @@ class Link(Upkeep):
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> runtime.Pending[Result]:
         return self.run(self.driver.execute, (sql, parameters, traits, cursor), sql, traits)
+
+    async def read(self, sql: str, parameters: Any, cursor: Any) -> Result:
+        """Run a plain read, with no transaction if the session's level makes that the same."""
+        driver, traits = self.driver, self.driver.traits
+        if driver.reads_committed() is None:
+            await self.run(driver.ask_isolation, (), None, None, harmless=True)
+        if not driver.reads_committed():
+            return await self.execute(sql, parameters, traits, cursor)
+        self._deferred = traits
+        return await self.run(driver.read, (sql, parameters, cursor), sql, None, harmless=True)
 
     def fetch(self, cursor: ServerCursor, count: int) -> runtime.Pending[list[Any]]:
         return self.run(cursor.fetch, (count,), None, None, harmless=True)
@@ -103,26 +173,33 @@ class Link(Upkeep):
                 raise self._lost(ConnectionError("the connection is closed"), committing=False)
             joined = driver.in_transaction
             alone = not joined and (traits is None or driver.begun)
-            # Nothing is lost by running the first statement of a transaction a second time.
+            alone = alone or (traits is None and not driver.has_explicit_begin)
+            if sql is not None:
+                driver.note_use()
+                if driver.shared.lazy_begin and not is_ordinary(sql):
+                    driver.doubt_isolation()
+            if traits is not None:
+                self._deferred = None
+            # A retry begins the transaction again, which loses nothing only at its start.
             may_retry = sql is not None and not joined
             running = True
             while True:
                 try:
                     result = await operation(*args)
                 except Exception as error:
-                    committing = not harmless and (alone or bool(driver.commits.match(sql or "")))
-                    stale = driver.forget_stale(error, committing=committing)
-                    if not (stale and may_retry) or driver.closed:
-                        failure = self._failure(error, traits, committing)
+                    if not (driver.forget_stale(error) and may_retry) or driver.closed:
+                        commits = alone or driver.commits.match(sql or "") is not None
+                        failure = self._failure(error, traits, commits and not harmless)
                         running = driver.left_running(error) and not driver.closed
                         raise failure  # noqa: B904
                 else:
                     running = False
                     return result
                 may_retry = False
-                # Should this fail, so will the second try, which reports it.
-                with suppress(Exception):
-                    await driver.rollback()
+                if driver.in_transaction:
+                    # Should this fail, so will the second try, which reports it.
+                    with suppress(Exception):
+                        await driver.rollback()
         finally:
             self.last_used = monotonic()
             if running:
@@ -130,7 +207,8 @@ class Link(Upkeep):
                 # Unless that transaction is over, and the next may be somebody else's.
                 if epoch == self.epoch:
                     self.doomed = joined or traits is not None
-                self._chores.update(("recover", "rollback"))
+                self._cut_short = True
+                self._chores.update((Chore.RECOVER, Chore.ROLLBACK))
             self._turn.release()
             if running:
                 self._settle()
@@ -146,7 +224,7 @@ class Link(Upkeep):
                     break
                 self._turn.release()
         except BaseException:
-            self.interrupted = True
+            self.interrupted = self._cut_short = True
             if traits is not None and epoch == self.epoch:
                 self.doom()
             raise
@@ -158,12 +236,28 @@ class Link(Upkeep):
 
     # Transactions
 
+    def begin(self, traits: Traits) -> runtime.Pending[None]:
+        return self.run(self.driver.begin, (traits,), None, traits)
+
+    def defer_begin(self, traits: Traits) -> bool:
+        """Leave BEGIN to the transaction's first statement, if no one could tell."""
+        if self.driver.exposed or self._chores or not self.driver.can_defer(traits):
+            return False
+        self._deferred = traits
+        return True
+
+    def needs_commit(self) -> bool:
+        """The borrower commits. Tells whether `commit` has anything to do."""
+        self._deferred = None
+        return self.has_transaction
+
     async def commit(self) -> bool:
         """End the transaction, whatever comes of it. False if the server rolled it back."""
         lost = self.closed and self.driver.begun
         must, self.must_commit = self.must_commit, False
         if self.closed and not (lost or self.doomed):
             return True
+        self.driver.check_may_end("commit")
         try:
             committed = await self.run(self.driver.commit, (), "COMMIT", None)
         except BaseException:
@@ -177,22 +271,36 @@ class Link(Upkeep):
         """Start a rollback. It never fails: a connection that cannot roll back is closed."""
         self.doomed = self.must_commit = False
         self.epoch += 1
-        return self._order("rollback") if self._has_work() else None
+        self._drop_deferred()
+        if not self._has_work():
+            return None
+        self._rollback_is_awaited = not (self._cut_short or self._ending or runtime.is_unwinding())
+        return self._order(Chore.ROLLBACK)
+
+    def _drop_deferred(self) -> None:
+        if self._deferred is not None:
+            self._deferred = None
+            self.driver.note_rollback()
+
+    def restore_level(self) -> runtime.Signal | None:
+        """Give the session the level in its traits, where the server keeps that."""
+        wanted = not self.driver.has_explicit_begin and self.driver.needs_reset
+        return self._order(Chore.RESET) if wanted and not self.closed else None
 
     def doom(self) -> None:
         """Let the open transaction go, and refuse statements until its owner has rolled back."""
         self.doomed = True
-        self._order("rollback")
+        self._order(Chore.ROLLBACK)
 
     def roll_back_to(self, savepoint: str) -> None:
         """Go back to a savepoint, whose name is quoted already, for a caller that cannot wait."""
         if not self.doomed:
             self._savepoints.append(savepoint)
-            self._order("savepoint")
+            self._order(Chore.SAVEPOINT)
 
     def discard(self, cursor: ServerCursor) -> runtime.Signal | None:
         """Close a cursor that still has rows."""
-        return self._order("ping") if cursor.discard() else None
+        return self._order(Chore.PING) if cursor.discard() else None
 
     # Lending
 
@@ -206,16 +314,39 @@ class Link(Upkeep):
         driver = self.driver
         self.doomed = self.interrupted = self.must_commit = False
         self.epoch += 1
+        self._drop_deferred()
+        if driver.in_drivers_block:
+            # A creator's connection may come inside its maker's transaction, and stays there.
+            if not (driver.adopted and driver.nests_in_users_block):
+                self._chores.add(Chore.AWAIT_USERS_BLOCK)
+            if driver.begun and driver.nests_in_users_block:
+                self._chores.add(Chore.ROLLBACK)
+        else:
+            if driver.owner is Owner.NOBODY and driver.in_transaction:
+                driver.owner = Owner.BORROWER  # nobody is left who could end it
+            if self._has_work():
+                self._chores.add(Chore.ROLLBACK)
         driver.traits, driver.autocommit = self._baseline
-        if self._has_work():
-            self._chores.add("rollback")
         if driver.needs_reset:
-            self._chores.add("reset")
+            self._chores.add(Chore.RESET)
+        return self.end_loan()
+
+    def end_loan(self) -> bool:
+        """The part of `reclaim` that any pool class needs. Tells whether nothing is left to do."""
+        self._rollback_is_awaited = False
+        self.driver.end_loan()
+        # SQLAlchemy's dialects drop an interrupted connection, and with it the locks and settings
+        # that a `finally` had no chance to release. Notes in `info` may describe those settings.
+        if self._cut_short:
+            self._cut_short = False
+            if self.driver.can_start_afresh and not (self.record and self.record.info):
+                self._chores.add(Chore.START_AFRESH)
+            else:
+                self._unfit = "interrupted"
         return not self._chores or self._settle().is_set
 
     def _has_work(self) -> bool:
-        driver = self.driver
-        return driver.begun or driver.in_transaction or driver.out_of_step or self._turn.held
+        return self.driver.owns_transaction or self.driver.out_of_step or self._turn.held
 
     # Errors
 
@@ -224,6 +355,8 @@ class Link(Upkeep):
         if isinstance(error, exc.SQLAlchemyError | CopyUnsupported):
             return error
         diagnosis = driver.diagnose(error)
+        if committing and driver.leaves_commit_in_doubt(error):
+            driver.terminate()
         if self._ending or driver.closed:
             return self._lost(error, committing=committing)
         asked = traits is not None and traits.read_only

@@ -55,7 +55,7 @@ async def run_transaction(
         driver = link.driver
         if isolation is not None:
             wanted = checked_traits(driver, Traits(isolation))
-            if wanted != driver.traits and link.has_transaction:
+            if wanted != driver.traits and link.is_in_transaction:
                 raise exc.InvalidRequestError("The transaction began at another isolation level")
             driver.traits, driver.autocommit = wanted, False
         elif driver.autocommit:

@@ -21,6 +21,12 @@ class Lease:
 
     # What a transaction() block has unless it asks for something else.
     defaults = Traits()
+    # SQLAlchemy runs statements here too, and knows nothing of our blocks.
+    is_shared = False
+    # A `checkout` listener's transaction is open, and the first statement or block continues it.
+    inherits_transaction = False
+    # A transaction of the user's own on the driver's connection, into which we have written.
+    stray_transaction: int | None = None
 
     def __init__(self, link: Link, statements: Statements, schemas: Any, patience: float) -> None:
         self.link = link

@@ -5,14 +5,19 @@ from typing import Any
 from sqlalchemy import exc
 
 from asyncdb import errors
-from asyncdb.aio.scope import Scope
+from asyncdb.aio.scope import Lease, Scope
 from asyncdb.drivers.aio.base import Driver
-from asyncdb.drivers.values import Traits
+from asyncdb.drivers.values import Owner, Traits
 from asyncdb.runtime import on_asyncio as runtime
 
 _LEFT_OPEN = (
     "Nothing was committed: an inner block is still open, in a generator that was not finished."
     " Close the generator before the transaction ends"
+)
+_STRAY = (
+    "Writes on this connection were rolled back: a call on driver_connection opened a transaction,"
+    " which they joined and nobody committed. Commit it there, or make such calls inside"
+    " transaction()"
 )
 _IN_FAILED_TRANSACTION = "25P02"
 
@@ -52,11 +57,13 @@ class Block:
     async def __aenter__(self) -> Scope:
         parent = await self._outer.take()
         try:
-            traits = parent.current_traits()
-            if traits is None and self._link.driver.in_transaction:
+            traits, driver = parent.current_traits(), self._link.driver
+            joins = driver.has_explicit_begin and not parent.lease.inherits_transaction
+            if traits is None and joins and self._link.is_in_transaction:
                 traits = Traits()  # begun by the user's own BEGIN
             if traits is None:
-                traits = checked_traits(self._link.driver, self._asked, parent.lease.defaults)
+                traits = checked_traits(driver, self._asked, parent.lease.defaults)
+                await self._begin(parent.lease, traits)
             elif self._only_if_none:
                 parent.lock.release()
                 return parent
@@ -79,6 +86,20 @@ class Block:
             self.scope.stream_block = self
         self.scope.enter()
         return self.scope
+
+    async def _begin(self, lease: Lease, traits: Traits) -> None:
+        link = self._link
+        try:
+            if lease.inherits_transaction:
+                lease.inherits_transaction = False
+                await link.run(link.driver.take_over, (traits,), None, traits)
+            elif lease.is_shared or not link.defer_begin(traits):
+                await link.begin(traits)
+        except BaseException as error:
+            link.rollback()
+            if not isinstance(error, Exception):
+                raise
+            raise lease.statements.wrap(error, "BEGIN", None)  # noqa: B904
 
     async def __aexit__(self, kind: type[BaseException] | None, *exc_info: Any) -> None:
         scope = self.scope
@@ -132,13 +153,16 @@ class Block:
                     if getattr(error.orig, "sqlstate", None) != _IN_FAILED_TRANSACTION:
                         raise
                     raise errors.not_committed() from error
-        elif link.has_transaction:
+            if scope.parent is not None and scope.parent.current_traits() is None:
+                await note_stray_write(scope.lease)
+        elif link.needs_commit():
             try:
                 committed = await link.commit()
             except Exception as error:
                 raise scope.lease.statements.wrap(error, None, None)  # noqa: B904
             if not committed:
                 raise errors.not_committed()
+            await link.linger(link.restore_level())
 
     async def _undo(self, scope: Scope, *, interrupted: bool) -> None:
         link = self._link
@@ -153,7 +177,8 @@ class Block:
             if await innermost.lock.acquire(scope.lease.patience):
                 innermost.lock.release()
         if self._savepoint is None:
-            await link.linger(link.rollback())
+            undone = link.rollback()
+            await link.linger(link.restore_level() or undone)
         elif interrupted:
             link.roll_back_to(self._savepoint)
         elif not (link.doomed or link.closed):
@@ -179,3 +204,34 @@ def _is_cut_off(scope: Scope) -> bool:
     while outer is not None and not outer.ended:
         outer = outer.parent
     return outer is not None or scope.lease.is_over()
+
+
+async def note_stray_write(lease: Lease) -> None:
+    """After work outside any block, which was meant to commit by itself.
+
+    psycopg opens a transaction for any call on its own connection. Our work then joins it, and
+    only the user may commit it. `check_stray_write` raises if they never do.
+    """
+    link, driver = lease.link, lease.link.driver
+    is_stray = driver.owner is Owner.NOBODY and driver.has_explicit_begin and driver.in_transaction
+    if is_stray and not driver.in_drivers_block:
+        try:
+            number = await link.run(driver.written_so_far, (), None, None, harmless=True)
+        except Exception as error:
+            raise lease.statements.wrap(error, None, None)  # noqa: B904
+        lease.stray_transaction = number or lease.stray_transaction
+
+
+async def check_stray_write(lease: Lease) -> None:
+    """When the connection is about to go back."""
+    link, number, lease.stray_transaction = lease.link, lease.stray_transaction, None
+    if number is None or not link.is_in_transaction or link.driver.in_drivers_block:
+        return
+    link.driver.owner = Owner.BORROWER
+    link.rollback()
+    try:
+        undone = await link.run(link.driver.was_undone, (number,), None, None, harmless=True)
+    except Exception as error:
+        raise lease.statements.wrap(error, None, None)  # noqa: B904
+    if undone:
+        raise exc.InvalidRequestError(_STRAY)

@@ -27,8 +27,9 @@ class WholeCursor(PsycopgCursor):
         return has_options or bool(native.pgconn.pipeline_status)
 
     def _their_cursor(self) -> Any:
+        native = self._link.expose()
         if self._own is None:
-            self._own = self._link.driver.native.cursor()
+            self._own = native.cursor()
         return self._own
 
     @property
@@ -52,7 +53,7 @@ class WholeCursor(PsycopgCursor):
         self.connection.call(self._their_cursor().execute, sql, parameters, **options)
         self._take_results()
         driver: Any = self._link.driver
-        driver.noticed(self._as_text(sql), self.statusmessage or "")
+        driver.finished(self._as_text(sql), parameters, self.statusmessage or "")
         return self
 
     def executemany(self, sql: Any, parameters: Any, *, returning: bool = False) -> None:
@@ -77,7 +78,7 @@ class WholeCursor(PsycopgCursor):
             rows = [] if own.description is None else own.fetchall()
             results.append(Result(own.description, rows, own.rowcount, own.statusmessage))
         self._show(results[0])
-        self._following = results[1:]
+        self._following = iter(results[1:])
 
     def results(self) -> Iterator[Self]:
         yield self

@@ -1,25 +1,27 @@
 """The asyncpg driver. It has no blocking API, so it has no generated twin."""
 
 import socket
-from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple, Self, TypeVar
 
 import asyncpg
+from asyncpg.transaction import Transaction
 
 from asyncdb import sqlalchemy_private
 from asyncdb.drivers import asyncpg_errors, asyncpg_private
 from asyncdb.drivers.aio.base import Finished, ServerCursor, Sink
-from asyncdb.drivers.aio.postgres import EVERYDAY, Portal, PostgresDriver, Role
+from asyncdb.drivers.aio.postgres import Portal, PostgresDriver, Role
 from asyncdb.drivers.asyncpg_connect import connect
-from asyncdb.drivers.asyncpg_errors import from_server
+from asyncdb.drivers.asyncpg_errors import from_server, refused_a_value
 from asyncdb.drivers.asyncpg_narrowing import Narrowing, narrowing, would_lose
 from asyncdb.drivers.asyncpg_private import rowcount
-from asyncdb.drivers.values import Column, CopyUnsupported, Result, Shared, Target, Traits
+from asyncdb.drivers.statement_cache import StatementCache
+from asyncdb.drivers.values import Column, CopyUnsupported, Owner, Result, Shared, Target, Traits
 from asyncdb.runtime import on_asyncio as runtime
-from asyncdb.settings.postgres import Host, Plan
+from asyncdb.settings.postgres import DEFAULT_LIMITS, CacheLimits, Host, Plan
+from asyncdb.sql.effects import Reuse
 from asyncdb.sql.purity import is_query
 
 T = TypeVar("T")
@@ -33,35 +35,40 @@ class _Prepared(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _read_tag(tag: bytes | None) -> tuple[str, int, bool]:
+def _read_tag(tag: bytes | None) -> tuple[str, int]:
     status = tag.decode() if tag else ""
-    return status, rowcount(status), status.startswith(EVERYDAY)
+    return status, rowcount(status)
 
 
 class AsyncpgDriver(PostgresDriver):
     begins_again = False
+    nests_in_users_block = True
 
-    def __init__(self, native: Any, shared: Shared) -> None:
-        super().__init__(native, shared)
+    def __init__(self, native: Any, shared: Shared, limits: CacheLimits = DEFAULT_LIMITS) -> None:
+        super().__init__(native, shared, limits)
         self._wire = asyncpg_private.wire_for(native)
         self._socket = self._wire.socket()
-        self._statements: OrderedDict[str, _Prepared] = OrderedDict()
+        close = self.dead_statements.append
+        self._statements = StatementCache[_Prepared](limits, lambda prepared: close(prepared.name))
         self._name_statement: Callable[[], str | None] | None = None
         self._types_stale = False
         # Messages went out that no Sync has followed. Until one does, the server holds their
         # locks, and asyncpg knows nothing of a BEGIN among them.
         self._unsynced = False
         self._begin_unsynced = False
+        # Inside the user's own `transaction()`, ours is a savepoint.
+        self._nested: Transaction | None = None
+        self._statements_seen: int | None = None
         self._stopping = False
         self._feeding: runtime.Job | None = None
         self._row: int | None = None
         self._copyable: dict[tuple[int, ...], bool] = {}
-        self._ended = runtime.Signal()
+        self._hung_up = runtime.Signal()
 
     @classmethod
     async def connect(cls, plan: Plan, host: Host, shared: Shared, timeout: float | None) -> Self:
         arguments = {"connection_class": asyncpg_private.Connection, **plan.arguments(host)}
-        self = cls(await connect({**arguments, "timeout": timeout}), shared)
+        self = cls(await connect({**arguments, "timeout": timeout}), shared, plan.cache)
         self._name_statement = plan.statement_name
         if self._socket is not None and self._socket.family in (socket.AF_INET, socket.AF_INET6):
             for option in plan.socket_options:
@@ -84,6 +91,16 @@ class AsyncpgDriver(PostgresDriver):
         return (self._begin_unsynced or self._wire.is_in_transaction()) and not self.closed
 
     @property
+    def owns_transaction(self) -> bool:
+        if self.owner is Owner.BORROWER:
+            return self.in_transaction and not self.in_drivers_block
+        return self.owner is Owner.ASYNCDB
+
+    @property
+    def in_drivers_block(self) -> bool:
+        return self._wire.in_users_block() and not self.closed
+
+    @property
     def out_of_step(self) -> bool:
         return self._wire.is_cancelling()
 
@@ -101,94 +118,166 @@ class AsyncpgDriver(PostgresDriver):
     def reported_setting(self, name: str) -> str | None:
         return getattr(self.native.get_settings(), name, None)
 
+    def borrower_ran_statements(self) -> bool:
+        seen, self._statements_seen = self._statements_seen, self._wire.statements_run()
+        return seen is None or seen != self._statements_seen
+
     def forget_statements(self) -> None:
-        self.dead_statements.extend(prepared.name for prepared in self._statements.values())
         self._statements.clear()
         self._copyable.clear()
         self._types_stale = True
 
+    # Transactions
+
+    def can_defer(self, traits: Traits) -> bool:
+        return self._wire.can_send_ahead
+
+    def begin_ahead(self, traits: Traits) -> bool:
+        self._start(traits)
+        self._wire.flush()
+        return True
+
+    async def begin(self, traits: Traits) -> None:
+        if self._must_nest():
+            await self._nest(traits)
+        elif (sql := self.starting(traits)) is not None:
+            self._wire.mark_transaction(True)
+            try:
+                await self.command(sql)
+            except Exception as error:
+                self._forget_failed_begin(error)
+                raise
+
+    def _must_nest(self) -> bool:
+        return self.owner is Owner.NOBODY and self.in_transaction
+
+    async def _nest(self, traits: Traits) -> None:
+        """asyncpg sets a savepoint inside its own block, and refuses inside a bare BEGIN."""
+        level = traits.isolation and traits.isolation.lower().replace(" ", "_")
+        nested = self.native.transaction(isolation=level)
+        await nested.start()
+        self._nested, self.owner = nested, Owner.ASYNCDB
+
+    def _forget_failed_begin(self, error: Exception) -> None:
+        # The next statement must begin again, or it would commit by itself.
+        if not (self.in_transaction or self.closed or self.left_running(error)):
+            self.owner = Owner.NOBODY
+            self._wire.mark_transaction(False)
+
+    async def take_over(self, traits: Traits) -> None:
+        self._wire.mark_transaction(True)
+        await super().take_over(traits)
+
+    def _end(self, sql: str) -> runtime.Pending[bool]:
+        if self._nested is not None:
+            return self._end_nested(self._nested, commit=sql == "COMMIT")
+        self._wire.mark_transaction(False)
+        return super()._end(sql)
+
+    async def _end_nested(self, nested: Transaction, *, commit: bool) -> bool:
+        self._nested, self.owner = None, Owner.NOBODY
+        try:
+            await (nested.commit() if commit else nested.rollback())
+        finally:
+            self._ended()
+        return True
+
     # Statements
 
-    def _start(self, sql: str, traits: Traits | None) -> tuple[str | None, _Prepared | None]:
-        """Send what can go ahead. Gives a BEGIN that could not, and the cached statement."""
+    def _start(self, traits: Traits | None) -> str | None:
+        """Send what can go ahead, and give a BEGIN that could not."""
         begin = self.starting(traits)
         if begin is not None:
             self._wire.mark_transaction(True)
         if (begin or self.dead_statements or self.dead_portals) and self._wire.send_ahead(
             begin, self.dead_statements, self.dead_portals
         ):
-            self._unsynced, self._begin_unsynced = True, begin is not None
-            begin = None
-        prepared = self._statements.get(sql)
-        if prepared is not None:
-            self._statements.move_to_end(sql)
-            self._reused = True
-        return begin, prepared
+            self._unsynced = True
+            self._begin_unsynced = self._begin_unsynced or begin is not None
+            return None
+        return begin
 
-    async def _prepare(self, sql: str, *, named: bool = True) -> _Prepared:
+    async def _prepare(self, sql: str, name: str) -> _Prepared:
         if self._types_stale:
             self._types_stale = False
             await self.native.reload_schema_state()
-        name = ""
         if self.shared.unnamed_only:
             self._wire.stop_caching()
-        elif named and not self.pooled:
-            chosen = None if self._name_statement is None else self._name_statement()
-            name = chosen if chosen is not None else self.new_name() if self.cache_size else ""
         self._unsynced = True
-        try:
-            statement, types = await self._wire.prepare(sql, name)
-        except BaseException:
-            if name:
-                self.dead_statements.append(name)
-            raise
-        prepared = _Prepared(name, statement, self._wire.describe(statement), narrowing(sql, types))
-        # An unnamed statement is never kept: the server would parse it anew without saying that
-        # its columns have changed, and their values would be decoded as the old types.
-        if name:
-            self._statements[sql] = prepared
-            if len(self._statements) > self.cache_size:
-                self.dead_statements.append(self._statements.popitem(last=False)[1].name)
-        return prepared
+        statement, types = await self._wire.prepare(sql, name)
+        return _Prepared(name, statement, self._wire.describe(statement), narrowing(sql, types))
+
+    def _name_for(self, is_kept: bool) -> str:
+        """A statement that is kept needs a name.
+
+        The server would parse an unnamed one anew without saying that its columns have changed,
+        and their values would be decoded as the old types.
+        """
+        if self.pooled or self.shared.unnamed_only:
+            return ""
+        chosen = None if self._name_statement is None else self._name_statement()
+        return chosen if chosen is not None else self.new_name() if is_kept else ""
 
     async def _perform(
         self, sql: str, rows: Any, traits: Traits | None, run: Callable[..., Any], *args: Any
     ) -> tuple[_Prepared, Any]:
+        """Await `run(statement, *args)`, on a statement from the cache or on a new one."""
+        if traits is not None and self._must_nest():
+            await self._nest(traits)
+        if self.exposed:
+            self.known_reading()  # notices the borrower's statements, before ours are counted
+        key: tuple[str, str | None] | None = None
+        reuse = self.reuse_of(sql) if self.limits.size else Reuse.NEVER
+        if reuse is Reuse.UNDER_THE_SAME_SETTINGS:
+            key = sql, self.known_reading() or await self.ask_reading(traits)
+        elif reuse is Reuse.ALWAYS:
+            key = sql, None
         had_begun = self.begun
-        begin, prepared = self._start(sql, traits)
+        begin = self._start(traits)
         try:
             if begin is not None:
                 await self.command(begin)
+            prepared = self._statements.get(key)
             if prepared is not None and prepared.narrow and would_lose(prepared.narrow, rows):
-                self._forget(sql)
                 prepared = None
             if prepared is not None:
+                self._reused = True
                 try:
                     outcome = await run(prepared.statement, *args)
                 except asyncpg.DataError as error:
-                    # A value that the cached parameter type refuses, as when a column has been
+                    # The cached parameter type may be what refuses it, as when a column has been
                     # widened. Nothing was sent, unless earlier rows of a batch were.
-                    if from_server(error) or (self._row or 0) > 0:
+                    if self._row or not refused_a_value(error):
                         raise
-                    self._forget(sql)
-                    prepared = None
+                    prepared, self._reused = None, False
             if prepared is None:
-                prepared = await self._prepare(sql)
-                outcome = await run(prepared.statement, *args)
+                prepared, outcome = await self._run_new(sql, key, run, args)
         except Exception as error:
+            self._statements.drop(key)
             await self._sync_after(error)
-            if not (had_begun or self.in_transaction or self.closed or self.left_running(error)):
-                # BEGIN failed, or asyncpg, not knowing of it, rolled a bad batch back. Either way
-                # the next statement must begin again, or it would commit by itself.
-                self.begun = False
-                self._wire.mark_transaction(False)
+            if not had_begun:
+                # BEGIN failed, or asyncpg, not knowing of it, rolled a bad batch back.
+                self._forget_failed_begin(error)
             raise
         self._unsynced = self._begin_unsynced = False
+        if self.exposed:
+            self._statements_seen = self._wire.statements_run()
         return prepared, outcome
 
-    def _forget(self, sql: str) -> None:
-        self.dead_statements.append(self._statements.pop(sql).name)
-        self._reused = False
+    async def _run_new(
+        self, sql: str, key: Hashable | None, run: Callable[..., Any], args: Sequence[Any]
+    ) -> tuple[_Prepared, Any]:
+        name = self._name_for(is_kept=key is not None)
+        try:
+            prepared = await self._prepare(sql, name)
+            outcome = await run(prepared.statement, *args)
+            if name and key is not None:
+                self._statements.put(key, prepared)
+                name = ""
+            return prepared, outcome
+        finally:
+            if name:
+                self.dead_statements.append(name)
 
     async def _sync_after(self, error: Exception) -> None:
         if self.left_running(error):
@@ -199,19 +288,25 @@ class AsyncpgDriver(PostgresDriver):
         self._unsynced = self._begin_unsynced = False
 
     async def execute(
-        self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
+        self,
+        sql: str,
+        parameters: Any,
+        traits: Traits | None,
+        cursor: Any = None,
+        direct: bool = False,
     ) -> Result:
         self._row = None
         prepared, answer = await self._perform(
             sql, (parameters,), traits, self._wire.run, parameters or ()
         )
-        return self._result(sql, prepared.description, answer)
+        return self._result(sql, parameters, prepared.description, answer)
 
-    def _result(self, sql: str, description: tuple[Column, ...] | None, answer: Any) -> Result:
+    def _result(
+        self, sql: str, parameters: Any, description: tuple[Column, ...] | None, answer: Any
+    ) -> Result:
         rows, tag, _ = answer
-        status, count, is_everyday = _read_tag(tag)
-        if not is_everyday:
-            self.noticed(sql, status)
+        status, count = _read_tag(tag)
+        self.finished(sql, parameters, status)
         return Result(description, rows, count, status)
 
     async def execute_many(
@@ -224,7 +319,30 @@ class AsyncpgDriver(PostgresDriver):
             return await self.shield.run(lambda: self._send(self._wire.run_many(statement, rows)))
 
         self._row = None
-        return Result(rowcount=(await self._perform(sql, parameters, traits, run))[1])
+        _, count = await self._perform(sql, parameters, traits, run)
+        self.finished(sql, parameters, "")
+        return Result(rowcount=count)
+
+    async def execute_all(
+        self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
+    ) -> Result:
+        # asyncpg encodes rows as it sends them, so it may refuse a value when earlier rows have
+        # run. The server knows nothing of that, and would let the transaction commit them.
+        joins = self.in_transaction
+        if len(parameters) == 1 or (traits is None and not joins):
+            return await self.execute_many(sql, parameters, traits)
+        if joins:
+            await self.command("SAVEPOINT asyncdb_batch")
+        try:
+            result = await self.execute_many(sql, parameters, traits)
+        except Exception as error:
+            if self.in_transaction and not (from_server(error) or self.left_running(error)):
+                undo = "ROLLBACK TO asyncdb_batch; RELEASE asyncdb_batch"
+                await (self.command(undo) if joins else self.rollback())
+            raise
+        if joins:
+            await self.command("RELEASE asyncdb_batch")
+        return result
 
     async def _send(self, batch: runtime.Pending[T]) -> T:
         """asyncpg would wait for ever for room in the buffer of a connection that has ended."""
@@ -263,12 +381,14 @@ class AsyncpgDriver(PostgresDriver):
         async def run(statement: Any) -> ServerCursor:
             description = self._wire.describe(statement)
             if description is None:
-                return Finished(self._result(sql, None, await self._wire.run(statement, values)))
+                answer = await self._wire.run(statement, values)
+                return Finished(self._result(sql, values, None, answer))
             state = await self._wire.open_portal(statement, values, name)
             portal = Portal(self, name, description, state)
             if not only_reads:
                 # Opening a portal only binds its statement. The first fetch runs it.
                 portal.ahead = await self._wire.fetch_portal(state, name, 1)
+            self.finished(sql, values, "")
             return portal
 
         self._row, values = None, parameters or ()
@@ -289,19 +409,15 @@ class AsyncpgDriver(PostgresDriver):
         self._unsynced = self._begin_unsynced = False
         return status
 
-    def _end(self, sql: str) -> runtime.Pending[bool]:
-        self._wire.mark_transaction(False)
-        return super()._end(sql)
-
     async def copy_in(self, target: Target, rows: Sequence[Any], traits: Traits) -> int:
         if not self._wire.can_copy():
             raise CopyUnsupported
         self._row = None
         query = f"SELECT {', '.join(target.columns) or '*'} FROM {target.table}"
-        self._start("", traits)
+        self._start(traits)
         try:
             # Described afresh, since the server cannot tell binary values of an outdated type.
-            prepared = await self._prepare(query, named=False)
+            prepared = await self._prepare(query, "")
         except Exception as error:
             await self._sync_after(error)
             raise
@@ -342,9 +458,8 @@ class AsyncpgDriver(PostgresDriver):
         return rowcount(status)
 
     async def copy_out(self, sql: str, parameters: Any, traits: Traits | None, sink: Sink) -> int:
-        if (begin := self.starting(traits)) is not None:
-            self._wire.mark_transaction(True)
-            await self.command(begin)
+        if traits is not None:
+            await self.begin(traits)
 
         async def feed(data: bytes) -> None:
             self._feeding = runtime.Job(lambda: sink(data))
@@ -354,17 +469,17 @@ class AsyncpgDriver(PostgresDriver):
         return rowcount(await self.shield.run(lambda: self._wire.copy_out(sql, parameters, feed)))
 
     async def listen(self, channels: Sequence[str], deliver: Callable[[str, str], None]) -> None:
-        self.native.add_termination_listener(lambda _: self._ended.set())
+        self.native.add_termination_listener(lambda _: self._hung_up.set())
         for channel in channels:
             await self.native.add_listener(channel, lambda _, pid, *message: deliver(*message))
 
     async def receive(self, seconds: float) -> None:
-        await self._ended.wait(seconds)
+        await self._hung_up.wait(seconds)
 
     # Upkeep
 
     async def ping(self, timeout: float) -> None:
-        self._start("", None)
+        self._start(None)
         with suppress(asyncpg.InFailedSQLTransactionError):
             await self.command("SELECT")
 
@@ -372,15 +487,28 @@ class AsyncpgDriver(PostgresDriver):
         self._stopping = True
         if self._feeding is not None:
             self._feeding.cancel()
-        await super().recover()
+        try:
+            await super().recover()
+        finally:
+            if self.closed and not runtime.being_cancelled():
+                await self.after_loss()
+
+    async def after_loss(self) -> None:
+        # Over direct TLS asyncpg's own cancel request fails, and it closes the connection.
+        if not self.inherited and self._wire.has_direct_tls():
+            await self.cancel()
+
+    async def start_afresh(self) -> None:
+        await super().start_afresh()
+        # This drops the statements that asyncpg had prepared for itself.
+        await self.native.reload_schema_state()
 
     async def until_idle(self) -> None:
         await self.shield.wait()
         await self._wire.until_cancelled()
 
     async def cancel(self) -> None:
-        with suppress(ConnectionResetError):
-            await self._wire.cancel()
+        await self._wire.cancel()
 
     async def close(self) -> None:
         if not self.closed:
@@ -405,12 +533,13 @@ class AsyncpgDriver(PostgresDriver):
     def left_running(self, error: Exception) -> bool:
         return isinstance(error, TimeoutError)  # asyncpg's own command_timeout
 
-    def forget_stale(self, error: Exception, *, committing: bool) -> bool:
+    def forget_stale(self, error: Exception) -> bool:
         if isinstance(error, asyncpg.OutdatedSchemaCacheError):
             # Found while decoding, so the statement has run.
             self.shared.schema += 1
-            return not committing
-        return super().forget_stale(error, committing=committing)
+            return False
+        earlier_rows_ran = self._row is not None and self._wire.batch_ran()
+        return super().forget_stale(error) and not earlier_rows_ran
 
     def failed_row(self, error: Exception) -> int | None:
         return super().failed_row(error) if from_server(error) else self._row

@@ -4,11 +4,17 @@ import ssl
 
 import asyncpg
 
-from asyncdb.drivers.aio.postgres import Report
+from asyncdb.drivers.postgres_errors import Report, says_full
 
 
 def from_server(error: Exception) -> bool:
     return getattr(error, "severity", None) is not None
+
+
+def refused_a_value(error: Exception) -> bool:
+    """Whether asyncpg could not encode a parameter, and so did not send its row."""
+    by_client = isinstance(error, asyncpg.DataError) and not from_server(error)
+    return by_client and str(error).startswith("invalid input for query argument")
 
 
 def report(error: Exception) -> Report:
@@ -21,10 +27,13 @@ def report(error: Exception) -> Report:
         fields.get("constraint_name"),
         fields.get("server_source_function"),
         fields.get("context"),
+        fields.get("position"),
     )
 
 
 def is_transient(error: Exception) -> bool:
+    if says_full(error):
+        return True
     if isinstance(error, asyncpg.PostgresError):
         # PgBouncer answers a wrong password or database with 08P01.
         refusal = error.sqlstate == "08P01" and any(

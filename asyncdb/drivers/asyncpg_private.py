@@ -8,11 +8,13 @@ import re
 import secrets
 import struct
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 import asyncpg
+from asyncpg.transaction import Transaction
 
 from asyncdb.drivers.asyncpg_tap import Tap
 from asyncdb.drivers.values import Column, Target
@@ -20,24 +22,118 @@ from asyncdb.sql.text import QUOTED
 
 _CONNECTION_NAMES = (
     "_protocol _transport _get_statement _addr _params _top_xact _stmt_cache _stmt_cache_enabled"
+    " _server_caps"
 )
 _PROTOCOL_NAMES = (
     "bind_execute bind_execute_many bind execute copy_in copy_out _wait_for_cancellation"
     " query is_connected is_in_transaction _is_cancelling backend_pid backend_secret"
+    " queries_count"
 )
 # The wire tricks rest on how asyncpg's compiled state machine treats replies that it did not
 # ask for, which no attribute shows. A later release is used through its public API until tested.
 _TESTED_BELOW = (0, 33)
+_CANCEL_REQUEST = 80877102
 _PLACEHOLDERS = re.compile(rf"{QUOTED.pattern} | (?<![\w$])\$(?P<n>\d+)", re.VERBOSE | re.DOTALL)
 
 
 class Connection(asyncpg.Connection):
-    """Names asyncpg's own statements so that no other process has the same names."""
+    """The class of the connections that asyncdb opens itself."""
 
-    __slots__ = ()
+    __slots__ = ("prepares_for_asyncdb",)
+
+    def __init__(self, *args: Any, **kw: Any) -> None:
+        super().__init__(*args, **kw)
+        self.prepares_for_asyncdb = False
 
     def _get_unique_id(self, prefix: str) -> str:
+        # asyncpg's own names are numbered, so behind a pooler two processes would share them.
         return f"__asyncpg_{prefix}_{secrets.token_hex(8)}__"
+
+    def is_in_transaction(self) -> bool:
+        top = getattr(self, "_top_xact", None)
+        return super().is_in_transaction() or (isinstance(top, _Marker) and top.is_ahead)
+
+    async def _introspect_types(self, *args: Any) -> Any:
+        """asyncpg turns `jit` off for the session, looks the types up, and turns it on again.
+
+        A pooler would send those steps to different sessions. In a transaction they stay together,
+        and if they are interrupted, the rollback that follows restores the setting.
+        """
+        look_up = super()._introspect_types  # type: ignore[misc]
+        if self.is_in_transaction() or not self.prepares_for_asyncdb:
+            return await look_up(*args)
+        await self.execute("BEGIN")
+        try:
+            types, _ = await look_up(*args)
+        except asyncpg.PostgresError:
+            if not self.is_closed():
+                await self.execute("ROLLBACK")
+            raise
+        await self.execute("ROLLBACK")
+        # A look-up with no name tells asyncpg that the unnamed statement must be parsed again.
+        return types, SimpleNamespace(name="")
+
+    async def _cancel(self, waiter: "asyncio.Future[None]", *rest: Any) -> None:
+        if not uses_direct_tls(self):
+            await super()._cancel(waiter, *rest)  # type: ignore[misc]
+            return
+        try:
+            await send_cancel(self)
+        except OSError:
+            self.terminate()
+        finally:
+            self._cancellations.discard(asyncio.current_task())  # type: ignore[attr-defined]
+            if not waiter.done():
+                waiter.set_result(None)
+
+
+class _Marker(Transaction):
+    """Stands in asyncpg's books for a transaction that asyncdb began."""
+
+    __slots__ = ("_began_at",)
+
+    def __init__(self, native: Any) -> None:
+        super().__init__(native, None, False, False)
+        self._began_at: int | None = None
+
+    def note_sent_ahead(self) -> None:
+        self._began_at = self._statements_run()
+
+    @property
+    def is_ahead(self) -> bool:
+        """Whether BEGIN has been sent, and no statement has brought its answer back yet."""
+        return self._began_at is not None and self._began_at == self._statements_run()
+
+    def _statements_run(self) -> int:
+        return int(self._connection._protocol.queries_count)  # type: ignore[attr-defined]
+
+
+def uses_direct_tls(native: Any) -> bool:
+    params = native._params
+    is_tcp = not isinstance(native._addr, str)
+    return bool(is_tcp and params.ssl and params.ssl_negotiation == "direct")
+
+
+async def send_cancel(native: Any) -> None:
+    """Ask the server to stop the running statement, and wait until it has taken the request."""
+    pid, secret = native._protocol.backend_pid, native._protocol.backend_secret
+    with suppress(ConnectionResetError):  # how some servers say that they have
+        if not uses_direct_tls(native):
+            await asyncpg.connect_utils._cancel(  # type: ignore[attr-defined]
+                loop=asyncio.get_running_loop(),
+                addr=native._addr,
+                params=native._params,
+                backend_pid=pid,
+                backend_secret=secret,
+            )
+            return
+        # asyncpg would first ask for TLS in plain text, which such a server does not understand.
+        reader, writer = await asyncio.open_connection(*native._addr, ssl=native._params.ssl)
+        try:
+            writer.write(struct.pack("!iiii", 16, _CANCEL_REQUEST, pid, secret))
+            await reader.read()
+        finally:
+            writer.transport.abort()
 
 
 def _quieten_tls_upgrades() -> None:
@@ -93,6 +189,8 @@ def rowcount(status: str | None) -> int:
 class PublicWire:
     """asyncpg through its documented API."""
 
+    can_send_ahead = False
+
     def __init__(self, native: Any) -> None:
         self.native = native
         self.is_connected: Callable[[], bool] = lambda: not native.is_closed()
@@ -100,9 +198,12 @@ class PublicWire:
             not native.is_closed() and native.is_in_transaction()
         )
         self.is_cancelling: Callable[[], bool] = lambda: False
-        self._marker = native.transaction() if hasattr(native, "_top_xact") else None
         # A pool's proxy does not pass attributes on.
         self._inner = getattr(native, "_con", native)
+        self._marker = _Marker(self._inner) if hasattr(native, "_top_xact") else None
+        self._batch_ran = False
+        # Not `isinstance`, which asyncpg makes true of any connection.
+        self._is_our_class = issubclass(type(self._inner), Connection)
 
     def heard_fatal(self) -> bool:
         return False
@@ -114,12 +215,28 @@ class PublicWire:
     def stop_caching(self) -> None:
         """Keep asyncpg's own queries, such as its type look-ups, from naming statements."""
         if hasattr(self.native, "_stmt_cache_enabled"):
-            self.native._stmt_cache_enabled = False
-            self.native._stmt_cache.set_max_size(0)
+            self._inner._stmt_cache_enabled = False
+            self._inner._stmt_cache.set_max_size(0)
+        if not self._is_our_class and hasattr(self._inner, "_server_caps"):
+            # Its type look-ups run outside a transaction, so they must leave `jit` alone.
+            self._inner._server_caps = self._inner._server_caps._replace(jit=False)
+
+    def in_users_block(self) -> bool:
+        """Whether the outermost transaction is the user's own `transaction()`."""
+        top = getattr(self._inner, "_top_xact", None)
+        return top is not None and not isinstance(top, _Marker)
+
+    def statements_run(self) -> int | None:
+        """A count that grows with each statement, whoever runs it."""
+        return None
+
+    def batch_ran(self) -> bool:
+        """Whether any row of the latest batch ran to its end."""
+        return self._batch_ran
 
     def mark_transaction(self, is_open: bool) -> None:
         """Let a user's `driver_connection.transaction()` nest in ours as a savepoint."""
-        if self._marker is not None:
+        if self._marker is not None and not self.in_users_block():
             self._inner._top_xact = self._marker if is_open else None
 
     def send_ahead(self, begin: str | None, statements: list[str], portals: list[str]) -> bool:
@@ -128,10 +245,23 @@ class PublicWire:
         portals.clear()  # and a portal ends with its transaction
         return False
 
+    def flush(self) -> None:
+        """Write what is held back for asyncpg's next write."""
+
     def command(self, sql: str) -> Any:
         return self.native.execute(sql)
 
     async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
+        """The statement, and its parameters' types."""
+        if not self._is_our_class:
+            return await self._prepare(sql, name)
+        self._inner.prepares_for_asyncdb = True
+        try:
+            return await self._prepare(sql, name)
+        finally:
+            self._inner.prepares_for_asyncdb = False
+
+    async def _prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
         statement = await self.native.prepare(sql, name=name)
         return statement, statement.get_parameters()
 
@@ -143,12 +273,13 @@ class PublicWire:
         return rows, (statement.get_statusmsg() or "").encode(), None
 
     async def run_many(self, statement: Any, rows: Iterable[Any]) -> int:
-        total = 0
+        total, self._batch_ran = 0, False
         # Inside a transaction asyncpg would set a savepoint, and so hide a failure from it.
         alone = not self.native.is_in_transaction()
         async with self.native.transaction() if alone else nullcontext():
             for args in rows:
                 await statement.fetch(*args)
+                self._batch_ran = True
                 total += max(0, rowcount(statement.get_statusmsg()))
         return total
 
@@ -179,7 +310,7 @@ class PublicWire:
 
         Here the server turns each bound value into hex digits, which can close no quote.
         """
-        kinds = (await self.native.prepare(query, name="")).get_parameters()
+        _, kinds = await self.prepare(query, "")
         types = [_type_name(kind) for kind in kinds]
         columns = ", ".join(
             f"encode(convert_to(${number}::{name}::text, 'UTF8'), 'hex')"
@@ -198,12 +329,17 @@ class PublicWire:
     async def cancel(self) -> None:
         """asyncpg sends one request by itself when its operation is cancelled."""
 
+    def has_direct_tls(self) -> bool:
+        return False
+
     async def until_cancelled(self) -> None:
         """asyncpg's next operation waits for that request's outcome."""
 
 
 class FastWire(PublicWire):
     """asyncpg through its protocol object."""
+
+    can_send_ahead = True
 
     def __init__(self, native: Any) -> None:
         super().__init__(native)
@@ -222,8 +358,20 @@ class FastWire(PublicWire):
     def heard_fatal(self) -> bool:
         return self.tap.heard_fatal
 
+    def statements_run(self) -> int | None:
+        return int(self._protocol.queries_count)
+
+    def batch_ran(self) -> bool:
+        return self.tap.batch_ran
+
+    def has_direct_tls(self) -> bool:
+        return uses_direct_tls(self._inner)
+
     def send_ahead(self, begin: str | None, statements: list[str], portals: list[str]) -> bool:
-        data = b"" if begin is None else _unsynced(begin)
+        data = b""
+        if begin is not None and self._marker is not None:
+            data = _unsynced(begin)
+            self._marker.note_sent_ahead()
         while portals:
             data += _message(b"C", b"P" + portals.pop().encode() + b"\0")
         while statements:
@@ -236,6 +384,10 @@ class FastWire(PublicWire):
             self._transport.write = self._write_with_ahead
         return True
 
+    def flush(self) -> None:
+        if self._ahead:
+            self._transport.write(b"")
+
     def _write_with_ahead(self, data: Any) -> None:
         del self._transport.write
         ahead, self._ahead = self._ahead, b""
@@ -244,7 +396,7 @@ class FastWire(PublicWire):
     def command(self, sql: str) -> Any:
         return self._protocol.query(sql, None)
 
-    async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
+    async def _prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
         state = await self.native._get_statement(sql, None, named=name, use_cache=False)
         return state, state._get_parameters()
 
@@ -255,8 +407,7 @@ class FastWire(PublicWire):
         return self._protocol.bind_execute(statement, args, "", 0, True, None)
 
     async def run_many(self, statement: Any, rows: Iterable[Any]) -> int:
-        if self._ahead:
-            self._transport.write(b"")  # asyncpg sends a batch through `writelines`
+        self.flush()  # asyncpg sends a batch through `writelines`
         self.tap.count_rows()
         try:
             await self._protocol.bind_execute_many(statement, rows, "", None, False)
@@ -283,13 +434,7 @@ class FastWire(PublicWire):
         self._protocol.resume_writing()
 
     async def cancel(self) -> None:
-        await asyncpg.connect_utils._cancel(  # type: ignore[attr-defined]
-            loop=asyncio.get_running_loop(),
-            addr=self.native._addr,
-            params=self.native._params,
-            backend_pid=self._protocol.backend_pid,
-            backend_secret=self._protocol.backend_secret,
-        )
+        await send_cancel(self._inner)
 
     async def until_cancelled(self) -> None:
         await self._protocol._wait_for_cancellation()

@@ -17,10 +17,12 @@ class Tap(asyncio.Protocol):
         self.heard_fatal = False
         # While not None, the sum of the row counts that arrive. executemany throws them away.
         self.rows: int | None = None
+        # Whether any statement of the latest batch ran to its end.
+        self.batch_ran = False
         self._rest = b""
 
     def count_rows(self) -> None:
-        self.rows, self._rest = 0, b""
+        self.rows, self._rest, self.batch_ran = 0, b"", False
 
     def data_received(self, data: bytes) -> None:
         if data[0] == _ERROR and b"\0VFATAL\0" in data[:64]:
@@ -38,6 +40,7 @@ class Tap(asyncio.Protocol):
                 break
             if buffer[at] == _COMMAND_COMPLETE:
                 count = buffer[at + 5 : end - 1].rpartition(b" ")[2]
+                self.batch_ran = self.batch_ran or count != b"BEGIN"
                 times = 1
                 if may_skip:
                     # Usually each row gets the very same answer, so the rest need no reading.

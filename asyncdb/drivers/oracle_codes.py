@@ -33,10 +33,12 @@ _FATAL = {
 _LINE = re.compile(r"\b((?:ORA|DPY|DPI)-\d+)(.*)")
 # The words around it are in the session's language.
 _CONSTRAINT = re.compile(r'\([^.()]+\."?([^()"]+)"?\)')
-# The network or listener, an instance that is starting or stopping, or no free session.
+# No free session: for the instance, the user, the listener or the driver's pool.
+_FULL = re.compile(r"ORA-(0001[89]|00020|02391|1251[69]|12520|12602)|DPY-4005")
+# The network or listener, or an instance that is starting, stopping or changing its role.
 _TRANSIENT = re.compile(
     r"DPY-(600[0135]|4011|4024)"
-    r"|ORA-(125\d\d|12170|0311[34]|0103[34]|0109[02]|01089|01109|0001[89]|00020)"
+    r"|ORA-(125\d\d|12170|0311[34]|0103[34]|0109[02]|01089|01109|12757|16456)"
 )
 
 
@@ -54,7 +56,11 @@ def is_fatal(message: str) -> bool:
 
 
 def is_transient(message: str) -> bool:
-    return _TRANSIENT.search(message) is not None
+    return _TRANSIENT.search(message) is not None or is_full(message)
+
+
+def is_full(message: str) -> bool:
+    return _FULL.search(message) is not None
 
 
 def _cause(message: str) -> tuple[str, str]:

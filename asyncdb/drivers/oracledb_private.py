@@ -40,6 +40,13 @@ class Wire:
         return self._closing or self._native._impl is self._impl
 
     @property
+    def is_open(self) -> bool:
+        """Unlike `is_healthy()`, this stays true after the server's notice that it will drain."""
+        if not self.is_ours or self._impl is None:
+            return False
+        return self._native.is_healthy() or not self._impl.thin or self.fileno() is not None
+
+    @property
     def awaits_reply(self) -> bool:
         """Whether an async call is waiting for the server, or was cancelled while it did."""
         return any(map(asyncio.isfuture, gc.get_referents(*self._buffers)))

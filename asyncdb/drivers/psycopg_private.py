@@ -3,6 +3,8 @@
 tests/test_private_names.py fails clearly when an upgrade changes one of them.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import psycopg
@@ -17,6 +19,8 @@ __all__ = [
     "close",
     "error_from_result",
     "format_row_text",
+    "hold_lock",
+    "in_users_block",
     "merge",
     "set_autocommit",
     "set_traits",
@@ -45,6 +49,21 @@ def close(native: Any) -> Any:
     pool = getattr(native, "_pool", None)
     returns = native.closed and getattr(pool, "close_returns", False)
     return pool.putconn(native) if pool and returns else native.close()
+
+
+def in_users_block(native: Any) -> bool:
+    """Whether a `transaction()` block or a two-phase transaction of psycopg's own is open."""
+    return bool(native._num_transactions or native._tpc)
+
+
+def hold_lock(native: Any) -> Callable[[], None]:
+    """Take the lock that every method of an async connection waits for, and give its release."""
+    lock = native.lock
+    if lock.locked():
+        return lambda: None
+    with suppress(StopIteration):
+        lock.acquire().send(None)  # a free lock is taken without waiting
+    return lock.release  # type: ignore[no-any-return]
 
 
 # psycopg's own setters await, and refuse while a rollback is still on its way.

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any, NamedTuple
 
 
@@ -11,6 +12,17 @@ class Traits(NamedTuple):
     isolation: str | None = None
     read_only: bool | None = None
     deferrable: bool | None = None
+
+
+class Owner(Enum):
+    """Who began a connection's transaction, and so who may end it."""
+
+    # Not asyncdb. If one is open, it was begun on the driver's own connection.
+    NOBODY = 1
+    # asyncdb began it, and has not ended it, though a statement such as COMMIT may have.
+    ASYNCDB = 2
+    # The borrower, with a BEGIN that went through asyncdb.
+    BORROWER = 3
 
 
 class Column(NamedTuple):
@@ -56,6 +68,7 @@ class Shared:
     """
 
     dbapi: Any
+    lazy_begin: bool = False
     # Moves when cached statements may be out of date.
     schema: int = 0
     # Moves when existing connections should be closed; `retired_for` tells why.
@@ -67,6 +80,8 @@ class Shared:
     down: dict[Hashable, float] = field(default_factory=dict)
     # A named statement went missing, as it does behind a pooler that was not detected.
     unnamed_only: bool = False
+    # A pooler refused the start-up option that carries command_timeout on psycopg.
+    refuses_options: bool = False
     default_isolation: str | None = None
 
     def retire(self, reason: str) -> None:

@@ -6,10 +6,11 @@ pool's waits are awaited as they are, and where no listener can wait, the rest i
 
 from typing import Any, Self
 
+from sqlalchemy import PoolProxiedConnection
 from sqlalchemy.ext import asyncio as ext
 from sqlalchemy.ext.asyncio.base import StartableContext
 
-from asyncdb.sqlalchemy_private import buffered_row, set_connection_class
+from asyncdb.sqlalchemy_private import buffered_row, greenlet_spawn, set_connection_class
 
 
 class AsyncResult(ext.AsyncResult[Any]):
@@ -38,6 +39,13 @@ class AsyncConnection(ext.AsyncConnection):
 
     def stream(self, *args: Any, **kw: Any) -> Any:
         return _Streaming(super().stream(*args, **kw))
+
+    async def get_raw_connection(self) -> PoolProxiedConnection:
+        proxy = await super().get_raw_connection()
+        # Reading `driver_connection` cannot wait for a rollback or a BEGIN, but this can.
+        if proxy.is_valid:
+            await greenlet_spawn(getattr, proxy, "driver_connection")
+        return proxy
 
     async def start(self, is_ctxmanager: bool = False) -> Self:
         engine: Any = self.sync_engine

@@ -7,6 +7,7 @@ from time import monotonic
 from typing import Any
 
 _TICK = 0.025
+_CHECK_EVERY = 0.1
 
 
 class Watch:
@@ -16,6 +17,7 @@ class Watch:
         self._loop = loop
         self._alarms: dict[object, tuple[float, Callable[[Any], None]]] = {}
         self._ticking = False
+        self.is_ending = False
 
     def set(self, key: object, delay: float, ring: Callable[[Any], None]) -> None:
         self._alarms[key] = monotonic() + delay, ring
@@ -26,14 +28,19 @@ class Watch:
     def clear(self, key: object) -> None:
         self._alarms.pop(key, None)
 
-    def ring(self, until: float = math.inf) -> None:
+    def end(self) -> None:
+        """The loop is shutting down, so every alarm rings now."""
+        self.is_ending = True
+        self._ring(math.inf)
+
+    def _ring(self, until: float) -> None:
         for key, (when, ring) in list(self._alarms.items()):
             if when <= until and key in self._alarms:
                 del self._alarms[key]
                 ring(key)
 
     def _tick(self) -> None:
-        self.ring(monotonic() + _TICK)
+        self._ring(monotonic() + _TICK)
         self._ticking = bool(self._alarms)
         if self._ticking:
             self._loop.call_later(_TICK, self._tick)
@@ -42,22 +49,24 @@ class Watch:
 class Errand:
     """A Job that starts at once and has no task, so its work may await only futures.
 
-    The work raises nothing. After `seconds` it is cancelled. `after` runs exactly once.
+    The work raises nothing. It is cancelled once it has taken the seconds that `time_allowed`
+    gives, which may change meanwhile. `after` runs exactly once.
     """
 
-    __slots__ = ("_after", "_awaited", "_coroutine", "_watch")
+    __slots__ = ("_after", "_awaited", "_coroutine", "_started", "_time_allowed", "_watch")
 
     def __init__(
         self,
         home: Any,
         work: Callable[[], Coroutine[Any, Any, None]],
         after: Callable[[], None],
-        seconds: float,
+        time_allowed: Callable[[], float],
     ) -> None:
         self._watch: Watch = home.watch
         self._coroutine = work()
         self._after = after
-        self._watch.set(self, seconds, Errand._cancel)
+        self._started, self._time_allowed = monotonic(), time_allowed
+        self._watch.set(self, _CHECK_EVERY, Errand._check)
         self._step()
 
     def _step(self, _: object = None) -> None:
@@ -72,6 +81,12 @@ class Errand:
             # What a task owes to the future that it is about to wait for.
             future._asyncio_future_blocking = False
             future.add_done_callback(self._step)
+
+    def _check(self) -> None:
+        if monotonic() - self._started < self._time_allowed() and not self._watch.is_ending:
+            self._watch.set(self, _CHECK_EVERY, Errand._check)
+        else:
+            self._cancel()
 
     def _cancel(self) -> None:
         # In case that it has just completed, and the work goes on to wait for another.

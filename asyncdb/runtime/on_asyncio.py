@@ -50,6 +50,14 @@ def being_cancelled() -> bool:
     return task is not None and task.cancelling() > 0
 
 
+is_unwinding = being_cancelled
+
+
+def time_left() -> float | None:
+    """Here a `limit` interrupts any call, so no driver needs a time-out of its own."""
+    return None
+
+
 def calling_frame() -> FrameType | None:
     """A frame whose ancestors lead to the user's code, also from inside SQLAlchemy's greenlet."""
     parent = greenlet.getcurrent().parent
@@ -326,7 +334,7 @@ class Home:
         # Tasks cancelled by the shutdown may have left statements to stop.
         if self.tasks:
             await asyncio.wait(self.tasks, timeout=0.25)
-        self.watch.ring()
+        self.watch.end()
         while self.tasks:
             for task in self.tasks:
                 task.cancel()

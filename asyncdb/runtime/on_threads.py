@@ -4,8 +4,10 @@ import atexit
 import contextvars
 import inspect
 import logging
+import math
 import os
 import select
+import sys
 import threading
 import time
 import weakref
@@ -58,6 +60,11 @@ def being_cancelled() -> bool:
     return False
 
 
+def is_unwinding() -> bool:
+    """Whether the caller is on its way out after Ctrl-C or the like."""
+    return isinstance(sys.exception(), KeyboardInterrupt | SystemExit)
+
+
 def resolve(value: Any) -> Any:
     """The result of a user's callable, which here has no loop to be async on."""
     if inspect.iscoroutine(value):
@@ -91,12 +98,13 @@ def limit(seconds: float | None) -> Iterator[None]:
         _deadline.at = outer
 
 
-def _time_left() -> float | None:
+def time_left() -> float | None:
+    """What remains of the innermost `limit`, for a driver's own time-out."""
     return None if _deadline.at is None else max(0.0, _deadline.at - time.monotonic())
 
 
 def _wait(block: Callable[[float | None], bool], timeout: float | None) -> bool:
-    left = _time_left()
+    left = time_left()
     if left is None or (timeout is not None and timeout <= left):
         return block(timeout)
     if not block(left):
@@ -106,7 +114,7 @@ def _wait(block: Callable[[float | None], bool], timeout: float | None) -> bool:
 
 def wait_socket(fd: int, write: bool = False) -> None:
     """Wait until the socket is readable or, with `write`, readable or writable."""
-    left = _time_left()
+    left = time_left()
     if hasattr(select, "poll"):
         poller = select.poll()
         poller.register(fd, select.POLLIN | (select.POLLOUT if write else 0))
@@ -198,13 +206,21 @@ class Job:
 
 
 class Errand:
-    """Work on the starter's thread, whose waits are bounded. `after` runs once."""
+    """Work on the starter's thread, whose waits are bounded. `after` runs once.
+
+    A wait cannot be extended here, so `time_allowed` is asked only at the start.
+    """
 
     def __init__(
-        self, home: "Home", work: Callable[[], None], after: Callable[[], None], seconds: float
+        self,
+        home: "Home",
+        work: Callable[[], None],
+        after: Callable[[], None],
+        time_allowed: Callable[[], float],
     ) -> None:
+        seconds = time_allowed()
         try:
-            with limit(seconds):
+            with limit(None if seconds == math.inf else seconds):
                 work()
         finally:
             after()

@@ -15,11 +15,34 @@ from asyncdb.settings.hosts import Host, host_list
 from asyncdb.settings.postgres_names import normalize
 from asyncdb.settings.values import as_boolean
 
-__all__ = ["Host", "Plan", "check_arguments", "plan", "pooler_of", "url_arguments"]
+__all__ = [
+    "DEFAULT_LIMITS",
+    "CacheLimits",
+    "Host",
+    "Plan",
+    "check_arguments",
+    "plan",
+    "pooler_of",
+    "url_arguments",
+]
 
 _READ_ONLY_OPTION = re.compile(
     r"(?:^|(?<!\\)\s)(?:-c\s*|--)default[_-]transaction[_-]read[_-]only=(\S+)", re.IGNORECASE
 )
+
+
+@dataclass(frozen=True)
+class CacheLimits:
+    """How many prepared statements a connection keeps, which, and for how long."""
+
+    size: int = 100
+    lifetime: float = 300
+    longest: float = math.inf
+    """In characters."""
+    size_was_given: bool = False
+
+
+DEFAULT_LIMITS = CacheLimits()
 
 
 @dataclass(frozen=True)
@@ -35,7 +58,8 @@ class Plan:
     connect_timeout: float | None
     """None if none was given, and infinite if it was turned off."""
     wants_read_only: bool
-    statement_cache_size: int
+    cache: CacheLimits
+    command_timeout: float | None
     statement_name: Callable[[], str | None] | None
     socket_options: tuple[tuple[int, int, int], ...]
     """setsockopt arguments for asyncpg's TCP socket. libpq sets its own."""
@@ -99,7 +123,6 @@ def plan(arguments: Mapping[str, Any], driver: str) -> Plan:
     hosts = host_list(parameters.get("host"), parameters.get("port"), parameters.get("hostaddr"))
     target = parameters.get("target_session_attrs", "any")
     timeout = parameters.get("connect_timeout")
-    never_prepare = parameters.get("prepare_threshold", 0) is None
     translate = drivers.for_asyncpg if driver == "asyncpg" else drivers.for_psycopg
     return Plan(
         hosts=hosts,
@@ -109,12 +132,23 @@ def plan(arguments: Mapping[str, Any], driver: str) -> Plan:
         connect_timeout=math.inf if timeout is not None and timeout <= 0 else timeout,
         wants_read_only=target in ("standby", "prefer-standby", "read-only")
         or _starts_read_only(parameters),
-        statement_cache_size=parameters.get(
-            "prepared_statement_cache_size", 0 if never_prepare else 100
-        ),
+        cache=_cache_limits(parameters),
+        command_timeout=parameters.get("command_timeout"),
         statement_name=parameters.get("prepared_statement_name_func"),
         socket_options=drivers.socket_options(parameters),
         _arguments=translate(parameters, hosts),
+    )
+
+
+def _cache_limits(parameters: Mapping[str, Any]) -> CacheLimits:
+    size = parameters.get("prepared_statement_cache_size")
+    usual = 0 if parameters.get("prepare_threshold", 0) is None else CacheLimits.size
+    # As in asyncpg, 0 turns either limit off.
+    return CacheLimits(
+        size=usual if size is None else size,
+        lifetime=parameters.get("max_cached_statement_lifetime", CacheLimits.lifetime) or math.inf,
+        longest=parameters.get("max_cacheable_statement_size") or math.inf,
+        size_was_given=size is not None,
     )
 
 

@@ -1,6 +1,5 @@
 """Turn resolved PostgreSQL parameters into asyncpg's or psycopg's keyword arguments."""
 
-import math
 import os
 import re
 import socket
@@ -136,10 +135,6 @@ def for_psycopg(
         shared["sslrootcert"] = ssl.get_default_verify_paths().cafile or "system"
 
     settings = dict(parameters.get("server_settings", {}))
-    if "command_timeout" in parameters and not parameters.get("pgbouncer"):
-        settings.setdefault(
-            "statement_timeout", str(math.ceil(parameters["command_timeout"] * 1000))
-        )
     options = [shared["options"]] if "options" in shared else []
     for name, value in settings.items():
         if name in ("application_name", "client_encoding"):  # a pooler takes these, not options

@@ -32,6 +32,11 @@ _SELECT = re.compile(r"[\s(]*(select|with)\b")
 _QUERY = re.compile(r"[\s(]*(select|with|values|table)\b")
 # INTO stands in INSERT, MERGE and SELECT INTO. UPDATE after FOR or KEY only locks.
 _WRITES = re.compile(r"\binto\b|\bdelete from\b|(?<!for )(?<!key )\bupdate\b|;\s*\w")
+_ORDINARY = re.compile(r"[\s(]*(select|with|insert|update|delete|savepoint|release|commit)\b")
+# A table's name, which a list of columns follows.
+_TARGET = re.compile(r"\binto [\w.$#]+")
+_HARMLESS = frozenset({"conflict", "nextval", "now", "returning", "set"})
+_LONGEST_ORDINARY = 4096
 # The time functions hold still within a transaction, so they need one.
 _IMPURE = re.compile(
     r";|\b(insert|update|delete|merge|into|share|nextval|currval"
@@ -67,18 +72,36 @@ def is_plain_read(compiled: Any, sql: str) -> bool:
         isinstance(compiled, NotingText)
         and not compiled.has_text
         and getattr(compiled.statement, "is_select", False)
-        and _reads_only(sql)
+        and reads_only(sql)
     )
 
 
 @lru_cache(maxsize=512)
-def _reads_only(sql: str) -> bool:
+def reads_only(sql: str) -> bool:
+    """Whether it is a SELECT that locks nothing and calls only functions known to be pure."""
     # The words are what counts, because a user's own constructs can compile to anything.
     words = _words(sql)
     return (
         _SELECT.match(words) is not None
         and _IMPURE.search(words) is None
         and all(name in _SYNTAX or name in PURE_FUNCTIONS for name in _CALL.findall(words))
+    )
+
+
+def is_ordinary(sql: str) -> bool:
+    """Whether it only reads or writes rows, and calls nothing that could change a setting."""
+    return len(sql) <= _LONGEST_ORDINARY and _is_ordinary(sql)
+
+
+@lru_cache(maxsize=512)
+def _is_ordinary(sql: str) -> bool:
+    words = _words(sql)
+    calls = _CALL.findall(_TARGET.sub(" ", words))
+    return (
+        _ORDINARY.match(words) is not None
+        and ";" not in words
+        and "pg_settings" not in words
+        and all(name in _SYNTAX or name in PURE_FUNCTIONS or name in _HARMLESS for name in calls)
     )
 
 

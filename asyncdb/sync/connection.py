@@ -14,7 +14,7 @@ from asyncdb.sync.entering import Entering
 from asyncdb.sync.queries import Outcome, Queries, run_query
 from asyncdb.sync.scope import Scope
 from asyncdb.sync.stream import Stream, open_stream
-from asyncdb.sync.transaction import Block
+from asyncdb.sync.transaction import Block, check_stray_write, note_stray_write
 
 
 class Connection(Queries):
@@ -36,7 +36,9 @@ class Connection(Queries):
     @property
     def driver_connection(self) -> Any:
         """The driver's own connection."""
-        return self._scope.lease.link.driver.native
+        lease = self._scope.lease
+        # Once it is given back, the transaction there may be another borrower's.
+        return lease.link.driver.native if lease.is_over() else lease.link.expose()
 
     def close(self) -> None:
         """Give the connection back, or close it if it is from `connect`. Open work rolls back."""
@@ -46,16 +48,25 @@ class Connection(Queries):
             # and holds the statements that have run since.
             if child and child.stream_block and child.is_entered() and not child.ended:
                 child.stream_block.commit(child)
+            lease = self._scope.lease
+            if lease.stray_transaction is not None and not (lease.is_shared or lease.is_over()):
+                check_stray_write(lease)
         finally:
             self._scope.lease.end()
 
     def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+        lease = self._scope.lease
+        if lease.inherits_transaction:
+            with self.transaction() as inner:
+                return inner._run(statement, parameters, many)
         scope = self._scope.take()
         try:
-            lease, traits = scope.lease, scope.current_traits()
-            return run_query(
-                lease.link, lease.statements, lease.schemas, traits, statement, parameters, many
-            )
+            link, traits = lease.link, scope.current_traits()
+            args = (lease.statements, lease.schemas, traits, statement, parameters, many)
+            outcome = run_query(link, *args, all_or_nothing=True)
+            if traits is None and link.driver.exposed:
+                note_stray_write(lease)
+            return outcome
         finally:
             scope.lock.release()
 

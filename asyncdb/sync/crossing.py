@@ -38,6 +38,8 @@ def pool_of(engine: sqlalchemy_side.Engine) -> Pool:
 class _Borrowed(Lease):
     """The connection under SQLAlchemy's, for as long as that has it."""
 
+    is_shared = True
+
     def __init__(self, owner: sqlalchemy.Connection) -> None:
         self._owner = owner
         self._proxy: Any = owner.connection

@@ -35,6 +35,8 @@ class Opener:
         self._pause = 0.0
         self._retry_at = 0.0
         self._callers_wait = False
+        # The latest attempt failed in a way that waiting will not cure, as by a wrong password.
+        self._refused = False
         self._jobs: dict[object, runtime.Job] = {}
 
     def open(self, count: int, now: float) -> None:
@@ -44,6 +46,9 @@ class Opener:
         if not self._proven:
             # Until one gets through, a single attempt speaks for all.
             if ledger.opening:
+                return
+            if self._refused and not ledger.waiting:
+                # Only a caller's demand is worth another login: servers lock accounts.
                 return
             if now < self._retry_at and (self._callers_wait or not ledger.waiting):
                 self._lender.wake_at(self._retry_at)
@@ -92,6 +97,7 @@ class Opener:
         if self.failure is not None:
             _log.info("connected again")
         self.failure, self._proven, self._pause, self._retry_at = None, True, 0.0, 0.0
+        self._refused = False
         lender.supply.has_connected = True
         if observing.observer is not None:
             observing.observer.connected(lender.supply, now - started)
@@ -107,8 +113,13 @@ class Opener:
         elif diagnosis.transient:
             # Lost while being set up is no more than a failure to connect.
             errors.mark(error, diagnosis._replace(kind=exc.OperationalError))
-        self._callers_wait = silent or (diagnosis.transient and lender.supply.has_connected)
-        if self.failure is None and (self._callers_wait or not ledger.waiting):
+        self._refused = not (silent or diagnosis.transient)
+        # A server that has never answered may be a mistake in the URL, which should show at once.
+        is_real = diagnosis.full or lender.supply.has_connected
+        self._callers_wait = silent or (diagnosis.transient and is_real)
+        if self._refused and not ledger.waiting:
+            _log.warning("cannot connect, and will not try again until asked to: %s", error)
+        elif self.failure is None and (self._callers_wait or not ledger.waiting):
             _log.warning("cannot connect, and will keep trying: %s", error)
         self.failure, self._proven = error, False
         lender.supply.counts.connect_failures += 1

@@ -51,6 +51,17 @@ class _Loan(Lease):
             self.link.lender.release(self.link, "closed" if self.closes_pool else None)
 
 
+class _CheckedOut(Lease):
+    """A connection that is borrowed by way of SQLAlchemy's pool, for the sake of its events."""
+
+    check_in: Callable[[], runtime.Pending[None]]
+
+    def end(self) -> None:
+        if not self.ended:
+            self.ended = True
+            self.check_in()
+
+
 class Pool(Queries):
     """Connections to one database, lent first come, first served. Times are seconds.
 
@@ -153,12 +164,25 @@ class Pool(Queries):
             raise self._statements.wrap(error, None, None)  # noqa: B904
 
     def _lease(self, closes_pool: bool = False) -> Connection:
-        link = self._take()
-        loan = _Loan(link, self._statements, self._schemas, self._supply.options.timeout)
-        loan.closes_pool, loan.defaults = closes_pool, self._defaults
-        return Connection(Scope(loan))
+        common = self._statements, self._schemas, self._supply.options.timeout
+        lease: Lease
+        if self._supply.source.has_loan_listeners and not closes_pool:
+            try:
+                link, check_in = self._supply.source.check_out()
+            except Exception as error:
+                raise self._statements.wrap(error, None, None)  # noqa: B904
+            lease = _CheckedOut(link, *common)
+            lease.check_in, lease.inherits_transaction = check_in, link.has_transaction
+        else:
+            lease = _Loan(self._take(), *common)
+            lease.closes_pool = closes_pool
+        lease.defaults = self._defaults
+        return Connection(Scope(lease))
 
     def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+        if self._supply.source.has_loan_listeners:
+            with self._lease() as connection:
+                return connection._run(statement, parameters, many)
         lender = self._supply.lender()
         claim = lender.claim()
         try:
@@ -166,9 +190,8 @@ class Pool(Queries):
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
         try:
-            return run_query(
-                link, self._statements, self._schemas, None, statement, parameters, many
-            )
+            args = (self._statements, self._schemas, None, statement, parameters, many)
+            return run_query(link, *args, all_or_nothing=True)
         finally:
             lender.release(link)
 

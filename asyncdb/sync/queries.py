@@ -2,7 +2,7 @@
 """The query methods that pools and connections share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from sqlalchemy import exc
@@ -24,14 +24,21 @@ def run_query(
     statement: Statement,
     parameters: Any,
     many: bool,
+    *,
+    all_or_nothing: bool = False,
 ) -> Outcome:
+    """Without `all_or_nothing`, the caller must roll back if a batch fails."""
     driver = link.driver
     native = driver.native if driver.needs_cursor and not link.closed else None
     query = (statements.bind_many if many else statements.bind)(
         statement, parameters, schemas, native
     )
-    operation = driver.execute_many if many else driver.execute
-    args = (query.sql, query.parameters, traits, query.cursor)
+    operation: Callable[..., runtime.Pending[Result]] = driver.execute
+    args: tuple[Any, ...] = (query.sql, query.parameters, traits, query.cursor)
+    if many:
+        operation = driver.execute_all if all_or_nothing else driver.execute_many
+    else:
+        args += (True,)
     try:
         result = link.run(operation, args, query.sql, traits)
         return query, result if native is None else statements.returned(query, result)

@@ -24,6 +24,13 @@ class Source(Protocol):
 
     def terminate(self, link: Link) -> None: ...
 
+    @property
+    def has_loan_listeners(self) -> bool:
+        """Whether there are hooks to run at each loan, which only `check_out` does."""
+
+    def check_out(self) -> tuple[Link, Callable[[], runtime.Pending[None]]]:
+        """A connection, and the function that gives it back."""
+
 
 class Supply:
     """Keeps a Lender for each event loop that uses it, as a connection serves only one."""

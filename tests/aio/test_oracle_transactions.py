@@ -91,18 +91,19 @@ async def test_a_direct_transactions_settings_end_with_it(recorded, recorder):
         async with connection.transaction(isolation="SERIALIZABLE", read_only=True):
             await connection.execute(DUAL)
             await connection.execute(DUAL)
-        assert recorder.take() == [SERIALIZABLE, READ_ONLY, DUAL, DUAL, "commit"]
+        assert recorder.take() == [SERIALIZABLE, READ_ONLY, DUAL, DUAL, "commit", READ_COMMITTED]
         await connection.execute(DUAL)
-        assert recorder.take() == [READ_COMMITTED, DUAL]
+        assert recorder.take() == [DUAL]
 
 
 async def test_nothing_runs_in_a_transaction_that_could_not_be_made_read_only(recorded, recorder):
     pool = db.pool_of(await recorded())
     recorder.answers[READ_ONLY] = server_error("ORA-01453: SET TRANSACTION must be first")
-    async with pool.transaction(read_only=True) as connection:
+    async with pool.acquire() as connection:
         for _ in range(2):
             with pytest.raises(exc.DatabaseError, match="ORA-01453"):
-                await connection.execute(DUAL)
+                async with connection.transaction(read_only=True):
+                    await connection.execute(DUAL)
     assert recorder.take() == [READ_ONLY, READ_ONLY]
 
 

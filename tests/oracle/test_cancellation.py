@@ -78,17 +78,25 @@ async def test_the_caller_is_freed_while_the_server_is_silent(
     assert (way.pool.stats().opened, way.pool.stats().closed) == ({"demand": 1}, {})
 
 
-async def test_a_running_statement_is_sent_a_break_and_the_connection_is_kept(url, proxy, make_way):
+@pytest.mark.parametrize(
+    ("sql", "closed"),
+    [
+        ("select 'sleep' from dual", {}),
+        # PL/SQL may have taken a lock or changed the session, which nothing short of this undoes.
+        ("begin dbms_session.sleep(0.3); end;", {"interrupted": 1}),
+    ],
+)
+async def test_a_running_statement_is_sent_a_break(url, proxy, make_way, sql, closed):
     way = make_way(url, size=1)
     started = proxy.stall_after(b"sleep")
-    task = asyncio.create_task(way.alone("begin dbms_session.sleep(0.3); end;"))
+    task = asyncio.create_task(way.alone(sql))
     await async_until(started.is_set)
     interrupted = proxy.stall_after(b"")
     task.cancel()
     await async_until(interrupted.is_set)
     proxy.resume()
     assert await way.run("select 7 from dual") == 7
-    assert way.pool.stats().closed == {}
+    assert way.pool.stats().closed == closed
 
 
 async def test_a_server_that_stays_silent_costs_only_that_connection(

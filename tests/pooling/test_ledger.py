@@ -72,6 +72,7 @@ class Job:
 
 class FakeLink(Link):
     closed = dirty = False
+    retiring = None
 
     def __init__(self, world):
         self.world, self.driver, self.generation = world, self, world.shared.generation

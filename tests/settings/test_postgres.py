@@ -187,7 +187,7 @@ def test_role_and_time_out_are_left_to_the_caller(driver):
     assert not {"timeout", "connect_timeout", "pgbouncer"} & set(arguments)
     assert plan_of("h?connect_timeout=3", driver, timeout=0).connect_timeout == math.inf
     plain = plan_of("h?pgbouncer=auto", driver)
-    assert (plain.connect_timeout, plain.pooler, plain.statement_cache_size) == (None, None, 100)
+    assert (plain.connect_timeout, plain.pooler, plain.cache.size) == (None, None, 100)
 
 
 @pytest.mark.parametrize(
@@ -207,7 +207,7 @@ def test_wants_read_only(arguments, expected, driver):
 def test_turning_off_prepared_statements_carries_across():
     made = arguments_of("h?prepared_statement_cache_size=0", "psycopg")
     assert made["prepare_threshold"] is None
-    assert plan_of("h", "asyncpg", prepare_threshold=None).statement_cache_size == 0
+    assert plan_of("h", "asyncpg", prepare_threshold=None).cache.size == 0
 
 
 def test_keepalive():

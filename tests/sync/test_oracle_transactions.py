@@ -90,18 +90,19 @@ def test_a_direct_transactions_settings_end_with_it(recorded, recorder):
         with connection.transaction(isolation="SERIALIZABLE", read_only=True):
             connection.execute(DUAL)
             connection.execute(DUAL)
-        assert recorder.take() == [SERIALIZABLE, READ_ONLY, DUAL, DUAL, "commit"]
+        assert recorder.take() == [SERIALIZABLE, READ_ONLY, DUAL, DUAL, "commit", READ_COMMITTED]
         connection.execute(DUAL)
-        assert recorder.take() == [READ_COMMITTED, DUAL]
+        assert recorder.take() == [DUAL]
 
 
 def test_nothing_runs_in_a_transaction_that_could_not_be_made_read_only(recorded, recorder):
     pool = db.pool_of(recorded())
     recorder.answers[READ_ONLY] = server_error("ORA-01453: SET TRANSACTION must be first")
-    with pool.transaction(read_only=True) as connection:
+    with pool.acquire() as connection:
         for _ in range(2):
             with pytest.raises(exc.DatabaseError, match="ORA-01453"):
-                connection.execute(DUAL)
+                with connection.transaction(read_only=True):
+                    connection.execute(DUAL)
     assert recorder.take() == [READ_ONLY, READ_ONLY]
 
 

@@ -256,7 +256,8 @@ def test_the_statement_cache_has_the_size_asked_for(pg_url, make_engine, size):
                 assert conn.scalar(text(f"select {number} as counted")) == number
         held = "select count(*) from pg_prepared_statements where statement like '%counted'"
         # Asking takes a place in the cache, and a statement is closed along with the next one.
-        conn.scalar(text(held))
+        for _ in range(7):
+            conn.scalar(text(held))
         assert conn.scalar(text(held)) == max(0, size - 1)
 
 

@@ -19,6 +19,7 @@ def _trait(name: str) -> Any:
         return getattr(self.link.driver.traits, name)
 
     def set_(self: "AsyncAdaptedConnection", value: Any) -> None:
+        self.check_may_change(name)
         driver = self.link.driver
         driver.traits = driver.traits._replace(**{name: value})
 
@@ -42,10 +43,19 @@ class AsyncAdaptedConnection(AdaptedBase):
         self.link = link
         self.dbapi = link.driver.shared.dbapi
         self._cursor_class = cursor_class
-        super().__init__(link.driver.native)
+
+    def __repr__(self) -> str:
+        return f"<AdaptedConnection {self.link.driver.native}>"
+
+    def expose(self) -> Any:
+        return self.link.expose()
 
     def __getattr__(self, name: str) -> Any:
         found = getattr(self.link.driver.native, name)
+        # Neither a plain value nor Oracle's handler, which SQLAlchemy reads for each statement,
+        # is a way to reach the server.
+        if not isinstance(found, str | int | None) and name != "outputtypehandler":
+            self.link.expose()
         return partial(self.call, found) if inspect.iscoroutinefunction(found) else found
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -87,7 +97,7 @@ class AsyncAdaptedConnection(AdaptedBase):
         if not (runtime.IS_ASYNC or server_side):
             native = self.link.driver.native
             if self._cursor_class.leaves_to_driver(native, bool(args or kw)):
-                return native.cursor(*args, **kw)
+                return self.expose().cursor(*args, **kw)
         if not (args or kw):
             return self._cursor_class(self, server_side)
         if self.link.driver.needs_cursor:
@@ -105,11 +115,14 @@ class AsyncAdaptedConnection(AdaptedBase):
         return cursor
 
     def commit(self) -> None:
-        if self.link.has_transaction:
+        if self.link.needs_commit():
             runtime.block_on(self.link.commit())
 
     def rollback(self) -> None:
-        self.linger(self.link.rollback())
+        link = self.link
+        if link.driver.exposed:
+            link.driver.check_may_end("roll back")
+        self.linger(link.rollback())
 
     def close(self) -> None:
         self.linger(self.link.close())
@@ -132,7 +145,17 @@ class AsyncAdaptedConnection(AdaptedBase):
 
     @autocommit.setter
     def autocommit(self, value: bool) -> None:
+        self.check_may_change("autocommit")
         self.link.driver.autocommit = bool(value)
+
+    def check_may_change(self, name: str) -> None:
+        link = self.link
+        # A refusal while the pool resets a connection would keep it from getting back.
+        is_lent = link.record is None or link.record.in_use
+        if link.driver.refuses_changes_in_transaction and link.is_in_transaction and is_lent:
+            raise self.dbapi.ProgrammingError(
+                f"cannot change {name!r} while a transaction is open. Commit or roll back first"
+            )
 
     @property
     def isolation_level(self) -> Any:
@@ -144,6 +167,7 @@ class AsyncAdaptedConnection(AdaptedBase):
 
     @isolation_level.setter
     def isolation_level(self, level: Any) -> None:
+        self.check_may_change("isolation_level")
         driver = self.link.driver
         if isinstance(level, int):
             level = self.dbapi.IsolationLevel(level)  # psycopg 3's numbers, or its ValueError
@@ -156,8 +180,10 @@ class AsyncAdaptedConnection(AdaptedBase):
         self.autocommit = value
 
     def set_isolation_level(self, level: Any) -> None:
-        # As under SQLAlchemy's dialects, the level holds from the very next statement.
-        if self.link.has_transaction:
+        self.check_may_change("isolation_level")
+        # Where the driver does not refuse, SQLAlchemy's dialects roll back, so that the level
+        # holds from the very next statement.
+        if self.link.has_transaction or self.link.is_in_transaction:
             self.rollback()
         self.isolation_level = level
 

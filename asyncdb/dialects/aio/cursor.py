@@ -33,7 +33,7 @@ class AdaptedCursor(CursorBase):
         self._link = connection.link
         self._rows: list[Any] = []
         self._position = 0
-        self._following: Sequence[Result] = ()
+        self._following: Iterator[Result] = iter(())
         self._source: ServerCursor | None = None
 
     @staticmethod
@@ -56,9 +56,7 @@ class AdaptedCursor(CursorBase):
 
     def execute_read(self, sql: str, parameters: Any) -> None:
         """Run a statement that changes nothing, and so begins no transaction."""
-        link = self._link
-        args = (sql, parameters, None, self.native)
-        self._show(runtime.block_on(link.run(link.driver.execute, args, sql, None, harmless=True)))
+        self._show(runtime.block_on(self._link.read(sql, parameters, self.native)))
 
     def _execute(self, sql: Any, parameters: Any, traits: Traits | None) -> None:
         link = self._link
@@ -88,13 +86,13 @@ class AdaptedCursor(CursorBase):
         self.description = result.description
         self.rowcount = result.rowcount
         self.statusmessage = result.status
-        self._rows, self._position, self._following = result.rows, 0, result.following
+        self._rows, self._position, self._following = result.rows, 0, iter(result.following)
 
     def nextset(self) -> bool | None:
-        if not self._following:
+        rest = self._following
+        if (result := next(rest, None)) is None:
             return None
-        first, *rest = self._following
-        self._show(first)
+        self._show(result)
         self._following = rest
         return True
 

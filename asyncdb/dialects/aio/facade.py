@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import sqlalchemy
@@ -15,6 +16,10 @@ from asyncdb.aio.supply import Supply
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.pool import UNLIMITED, PoolOptions, count, pool_options, seconds
 from asyncdb.sqlalchemy_private import PoolBase, has_listeners, is_stale
+
+# Connections above pool_size take room that other processes may need. SQLAlchemy closes them at
+# once; keeping them briefly spares a busy service a reconnect for each request.
+_OVERFLOW_IDLE = 10.0
 
 _log = logging.getLogger("asyncdb")
 
@@ -34,7 +39,7 @@ class AsyncEnginePool(PoolBase):
         pre_ping: bool = False,
         pool_min_size: int = 0,
         pool_max_lifetime: float | None = PoolOptions.max_lifetime,
-        pool_max_idle: float | None = PoolOptions.max_idle,
+        pool_max_idle: float | None = _OVERFLOW_IDLE,
         pool_max_waiting: int | None = None,
         pool_hold_warning: float | None = None,
         pool_on_connect: Any = None,
@@ -113,13 +118,14 @@ class AsyncEnginePool(PoolBase):
 
     async def _set_up(self, link: Link) -> None:
         # What `connect` listeners did is meant to last.
-        if link.has_transaction:
+        if link.needs_commit():
             await link.commit()
         options = self.supply.options
         if options.on_connect is not None:
             lease = Lease(link, self._engine_dialect.statements, None, options.timeout)
             await runtime.resolve(options.on_connect(Connection(Scope(lease))))
             await lease.end()
+        await link.run(link.driver.note_defaults, (), None, None, harmless=True)
         link.seal()
         link.record.asyncdb_link = link
 
@@ -138,6 +144,31 @@ class AsyncEnginePool(PoolBase):
                 link.record.close()
             except Exception:
                 _log.debug("a `close` listener failed on a terminated connection", exc_info=True)
+
+    @property
+    def has_loan_listeners(self) -> bool:
+        events = self.dispatch
+        return bool(events.checkout or events.reset or events.checkin)
+
+    async def check_out(self) -> tuple[Link, Callable[[], runtime.Pending[None]]]:
+        proxy = await runtime.run_blocking(self.connect)
+        link: Link = proxy.link
+
+        async def check_in() -> None:
+            # First, or with pool_reset_on_return="commit" unfinished work would be committed.
+            if not link.driver.in_drivers_block:
+                link.rollback()
+            await runtime.run_blocking(proxy.close)
+
+        try:
+            # Direct statements commit by themselves, so they must not land in a transaction that
+            # a listener left open. It stays open only if ending it would undo a setting.
+            if not link.driver.may_hold_local_settings and link.needs_commit():
+                await link.commit()
+        except BaseException:
+            await check_in()
+            raise
+        return link, check_in
 
     @staticmethod
     def _owns(link: Link) -> bool:
@@ -180,6 +211,7 @@ class AsyncEnginePool(PoolBase):
             or self.commits_on_return
             or (has_listeners(connection) and connection.dispatch.rollback)
             or connection.connection.is_detached
+            or connection.connection.link.driver.exposed
         )
 
     # For SQLAlchemy

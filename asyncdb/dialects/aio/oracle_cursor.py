@@ -109,6 +109,7 @@ class OracleCursor(AdaptedCursor):
             args, kw = tuple(map(_unwrapped, args)), {k: _unwrapped(v) for k, v in kw.items()}
         self._buffered = False
         self._show(Result())
+        link.driver.note_plsql(sql)
         call = (lambda: method(*args, **kw), traits)
         result = runtime.block_on(link.run(link.driver.call, call, sql, traits))
         for cursor in (self, *filled):

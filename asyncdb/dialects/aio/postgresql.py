@@ -50,7 +50,8 @@ class PostgresBridge(Bridge):
 
     def get_isolation_level(self, dbapi_connection: Any) -> Any:
         # SQLAlchemy's query begins a transaction, which the next settings would come too late for.
-        idle = not dbapi_connection.link.has_transaction
+        link = dbapi_connection.link
+        idle = not (link.has_transaction or link.is_in_transaction)
         level = super().get_isolation_level(dbapi_connection)
         if idle:
             dbapi_connection.rollback()
@@ -75,7 +76,13 @@ class PostgresBridge(Bridge):
     # Two-phase commit, in SQL: psycopg's own would not know of our BEGIN.
 
     def do_begin_twophase(self, connection: Any, xid: Any) -> None:
-        """Any transaction can be prepared."""
+        """Any transaction can be prepared, but psycopg refuses to take over an open one."""
+        adapter = connection.connection.dbapi_connection
+        is_strict = adapter.link.driver.refuses_changes_in_transaction
+        if is_strict and (adapter.autocommit or adapter.link.is_in_transaction):
+            raise self.loaded_dbapi.ProgrammingError(
+                "a two-phase transaction cannot begin under AUTOCOMMIT, or inside another"
+            )
 
     def do_prepare_twophase(self, connection: Any, xid: Any) -> None:
         adapter = connection.connection.dbapi_connection
@@ -88,7 +95,7 @@ class PostgresBridge(Bridge):
         self, connection: Any, xid: Any, is_prepared: bool = True, recover: bool = False
     ) -> None:
         if is_prepared:
-            self._end_prepared(connection, f"COMMIT PREPARED {_literal(xid)}", recover)
+            self._end_prepared(connection, "COMMIT", xid, recover)
         else:
             self.do_commit(connection.connection)  # type: ignore[no-untyped-call]
 
@@ -96,18 +103,26 @@ class PostgresBridge(Bridge):
         self, connection: Any, xid: Any, is_prepared: bool = True, recover: bool = False
     ) -> None:
         if is_prepared:
-            self._end_prepared(connection, f"ROLLBACK PREPARED {_literal(xid)}", recover)
+            self._end_prepared(connection, "ROLLBACK", xid, recover)
         else:
             self.do_rollback(connection.connection)  # type: ignore[no-untyped-call]
 
-    def _end_prepared(self, connection: Any, sql: str, recover: bool) -> None:
-        link = connection.connection.link
-        link.rollback()
+    def _end_prepared(self, connection: Any, verb: str, xid: Any, recover: bool) -> None:
+        link, sql = connection.connection.link, f"{verb} PREPARED {_literal(xid)}"
+        is_own = getattr(connection.get_transaction(), "xid", None) == xid
+        # With `recover`, SQLAlchemy's dialects roll back whatever is open, and so does this.
+        if link.is_in_transaction and not (recover or (is_own and verb == "ROLLBACK")):
+            raise exc.InvalidRequestError(
+                f"{verb} PREPARED cannot run while this connection has another transaction open."
+                " Commit that one or roll it back first"
+            )
+        connection.connection.rollback()
         try:
             runtime.block_on(link.execute(sql, None, None))
         except Exception as error:
             # SQLAlchemy wraps errors only on behalf of a transaction that it began.
-            raise self.statements.wrap(error, sql, None) if recover else error  # noqa: B904
+            own_call = is_own and not recover
+            raise error if own_call else self.statements.wrap(error, sql, None)  # noqa: B904
 
 
 def _literal(xid: Any) -> str:

@@ -45,7 +45,7 @@ class Bridge(DefaultDialect):
         self.lazy_begin = lazy_begin
         # In a closure, so that no dump of this object's attributes shows it.
         self._password = lambda: password
-        self.shared = Shared(self.dbapi)
+        self.shared = Shared(self.dbapi, lazy_begin)
 
     def driver_class(self) -> type[Driver]:
         """Imports the driver."""
@@ -87,11 +87,23 @@ class Bridge(DefaultDialect):
             if isinstance(engine.pool, SyncEnginePool):
                 engine.pool.supply.name = engine.pool.logging_name or describe(engine.url)
             else:
-                event.listen(engine.pool, "checkout", _replace_if_closed)
+                event.listen(engine.pool, "checkout", _on_checkout)
+                event.listen(engine.pool, "checkin", _on_checkin)
 
     def initialize(self, connection: Any) -> None:
-        super().initialize(connection)
+        with connection.connection.link.driver.dialects_set_up():
+            super().initialize(connection)
         self.shared.default_isolation = self.default_isolation_level
+
+    def on_connect(self) -> Callable[[Any], None] | None:
+        if (usual := super().on_connect()) is None:
+            return None
+
+        def set_up(dbapi_connection: Any) -> None:
+            with dbapi_connection.link.driver.dialects_set_up():
+                usual(dbapi_connection)
+
+        return set_up
 
     # Connecting
 
@@ -168,11 +180,13 @@ class Bridge(DefaultDialect):
             cursor.execute(statement, parameters)
 
     def _needs_no_transaction(self, cursor: Any, statement: str, context: Any) -> bool:
-        driver = cursor.connection.link.driver
+        link = cursor.connection.link
+        driver, traits = link.driver, link.driver.traits
         return (
-            not (context is None or driver.begun or cursor.server_side)
-            and (driver.traits.isolation or self.shared.default_isolation) == "READ COMMITTED"
-            and not (driver.traits.read_only and driver.needs_cursor)  # a snapshot, on Oracle
+            not (context is None or cursor.server_side or driver.autocommit or driver.exposed)
+            and not (link.has_transaction or driver.in_transaction)
+            and traits.isolation in (None, "READ COMMITTED")
+            and driver.can_defer(traits)
             and not context.execution_options.get("stream_results")
             and is_plain_read(context.compiled, statement)
         )
@@ -198,7 +212,24 @@ def _on_error(context: ExceptionContext) -> None:
         link.interrupted = False
 
 
-def _replace_if_closed(dbapi_connection: Any, record: Any, proxy: Any) -> None:
-    """For SQLAlchemy's own pools, which may hold a connection of a loop that has ended."""
-    if dbapi_connection.link.closed:
+# For SQLAlchemy's own pools, which do nothing of what asyncdb's does between loans.
+
+
+def _on_checkout(dbapi_connection: Any, record: Any, proxy: Any) -> None:
+    link = dbapi_connection.link
+    if link.home.is_here() and runtime.can_block():
+        link.restore_level()
+        runtime.block_on(link.settled())
+    # It may also belong to an event loop that has ended.
+    if link.closed or link.retiring:
         raise exc.DisconnectionError("the connection is closed")
+    if not link.driver.is_sealed:
+        link.seal()
+
+
+def _on_checkin(dbapi_connection: Any, record: Any) -> None:
+    if dbapi_connection is not None and not dbapi_connection.link.closed:
+        link = dbapi_connection.link
+        link.end_loan()
+        if link.retiring:
+            link.close()

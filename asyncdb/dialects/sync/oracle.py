@@ -43,10 +43,28 @@ class OracleBridge(Bridge):
         # SQLAlchemy's query for it begins a transaction, which its caller knows nothing of.
         idle = not dbapi_connection.link.has_transaction
         try:
-            return super().get_isolation_level(dbapi_connection)
+            with dbapi_connection.link.driver.dialects_set_up():
+                return super().get_isolation_level(dbapi_connection)
         finally:
             if idle:
                 dbapi_connection.rollback()
+
+    def set_isolation_level(self, dbapi_connection: Any, level: Any) -> None:
+        if level == "AUTOCOMMIT":
+            # As under SQLAlchemy's dialect, open work stays, and the next statement commits it.
+            dbapi_connection.autocommit = True
+            return
+        super().set_isolation_level(dbapi_connection, level)
+        link = dbapi_connection.link
+        is_going_back = link.driver.is_sealed and not link.record.in_use
+        if link.driver.needs_reset and not is_going_back:
+            # At once, so that calls on the driver's own connection have it too.
+            runtime.block_on(link.run(link.driver.reset, (), None, None, harmless=True))
+
+    def do_execute(self, cursor: Any, statement: str, parameters: Any, context: Any = None) -> None:
+        if context is not None and context.execution_options.get("stream_results"):
+            cursor.server_side = True  # which the blocking dialect does not say
+        super().do_execute(cursor, statement, parameters, context)
 
     # Two-phase commit
 
@@ -63,7 +81,7 @@ class OracleBridge(Bridge):
     ) -> None:
         if not is_prepared:
             self.do_prepare_twophase(connection, xid)
-        link, args = connection.connection.link, (True, xid if recover else None)
+        link, args = connection.connection.link, (True, xid, recover)
         runtime.block_on(link.run(link.driver.end_branch, args, "COMMIT", None))
 
     def do_rollback_twophase(
@@ -72,5 +90,5 @@ class OracleBridge(Bridge):
         if not (is_prepared or recover):
             connection.connection.rollback()
             return
-        link, args = connection.connection.link, (False, xid if recover else None)
+        link, args = connection.connection.link, (False, xid, recover)
         runtime.block_on(link.run(link.driver.end_branch, args, None, None, harmless=True))

@@ -22,7 +22,9 @@ class PsycopgCursor(AdaptedCursor):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         if self._own is None:
             self._own = self._link.driver.native.cursor()
-        return getattr(self._own, name)
+        found = getattr(self._own, name)
+        self._link.expose()
+        return found
 
     def execute(self, sql: Any, parameters: Any = None, **options: Any) -> Self:
         """`prepare` and `binary` are accepted, and left to asyncdb."""

@@ -2,14 +2,15 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, ClassVar, TypeVar
 
 from sqlalchemy import exc
 
 from asyncdb.drivers import sockets
-from asyncdb.drivers.values import Result, Shared, Target, Traits
+from asyncdb.drivers.values import Owner, Result, Shared, Target, Traits
 from asyncdb.errors import Diagnosis, mark, not_supported
 from asyncdb.runtime import on_asyncio as runtime
 
@@ -54,6 +55,7 @@ class Driver(ABC):
 
     A statement's `traits` are those of the transaction that it belongs in, which the driver
     begins if none is open. Given None, it joins an open transaction or else commits by itself.
+    `direct` marks a statement of the direct API, which need not behave as SQLAlchemy's would.
     """
 
     database: ClassVar[str]
@@ -72,6 +74,13 @@ class Driver(ABC):
     # Whether the driver stays in step when a call that the user made on it is cancelled.
     survives_cancellation: ClassVar[bool] = True
 
+    # Whether our transaction is a savepoint when the user's own `transaction()` is open.
+    nests_in_users_block: ClassVar[bool] = False
+    # Whether the driver raises if a transaction's settings are changed while one is open.
+    refuses_changes_in_transaction: ClassVar[bool] = False
+    # Whether every transaction is begun on purpose. On Oracle a lone query can leave one open.
+    has_explicit_begin: ClassVar[bool] = True
+
     # The settings that an engine's statements run under.
     traits = Traits()
     autocommit = False
@@ -79,8 +88,14 @@ class Driver(ABC):
     def __init__(self, native: Any, shared: Shared) -> None:
         self.native = native
         self.shared = shared
-        # We began a transaction and have not ended it, though a statement may have.
-        self.begun = False
+        self.owner = Owner.NOBODY
+        # The borrower has been given the driver's own connection, and may use it at any time.
+        self.exposed = False
+        # The user's set-up, such as a `connect` listener, may have changed the session.
+        self.customised = False
+        # Something ran whose effect on the session cannot be followed.
+        self.opaque = False
+        self.is_sealed = False
         # Made by the user's creator, so that closing it may mean returning it to a pool.
         self.adopted = False
         # Belongs to the process that this one was forked from.
@@ -105,6 +120,35 @@ class Driver(ABC):
     def in_transaction(self) -> bool: ...
 
     @property
+    def begun(self) -> bool:
+        return self.owner is Owner.ASYNCDB
+
+    @property
+    def owns_transaction(self) -> bool:
+        """Whether there is a transaction that `commit` and `rollback` may end."""
+        return self.owner is Owner.ASYNCDB or self.in_transaction
+
+    @property
+    def in_drivers_block(self) -> bool:
+        """Whether the user's `transaction()` on the driver itself is the outermost one."""
+        return False
+
+    @property
+    def may_hold_local_settings(self) -> bool:
+        """Whether the open transaction may have a setting that ends with it."""
+        return False
+
+    @property
+    def retiring(self) -> str | None:
+        """Why the connection, which still works, should not be lent again."""
+        return None
+
+    @property
+    def undoes_slowly(self) -> bool:
+        """Whether a rollback would take time in proportion to the transaction's work."""
+        return False
+
+    @property
     def needs_reset(self) -> bool:
         """Whether a borrower changed the session's transaction settings on the server."""
         return False
@@ -122,16 +166,56 @@ class Driver(ABC):
         fd = self.fileno()
         return not self.closed and (fd is None or not sockets.is_readable(fd))
 
-    @abstractmethod
+    # Set-up
+
+    def note_use(self) -> None:
+        """The user runs a statement, or takes the driver's connection."""
+        self.customised = self.customised or not self.is_sealed
+
+    @contextmanager
+    def dialects_set_up(self) -> Iterator[None]:
+        """Around SQLAlchemy's own set-up, which leaves the session's settings as they are."""
+        before = self.customised, self.exposed, self.opaque
+        try:
+            yield
+        finally:
+            self.customised, self.exposed, self.opaque = before
+
+    async def note_defaults(self) -> None:
+        """Take the session's transaction settings for those that `reset` goes back to."""
+        return None
+
     def seal(self) -> None:
-        """Take the session as it is now for the state that `reset` goes back to."""
+        """Set-up is over, and what follows is a borrower's doing."""
+        self.end_loan()
+        self.is_sealed = True
+
+    def end_loan(self) -> None:
+        if self.exposed:
+            self.exposed = False
+            self.doubt_isolation()
 
     # Statements
 
     @abstractmethod
     async def execute(
-        self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
+        self,
+        sql: str,
+        parameters: Any,
+        traits: Traits | None,
+        cursor: Any = None,
+        direct: bool = False,
     ) -> Result: ...
+
+    def read(self, sql: str, parameters: Any, cursor: Any) -> runtime.Pending[Result]:
+        """Run a statement that changes nothing, without beginning or ending a transaction."""
+        return self.execute(sql, parameters, None, cursor)
+
+    def execute_all(
+        self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
+    ) -> runtime.Pending[Result]:
+        """Like `execute_many`, but a failure leaves no row for a later commit to store."""
+        return self.execute_many(sql, parameters, traits, cursor)
 
     @abstractmethod
     async def execute_many(
@@ -143,6 +227,55 @@ class Driver(ABC):
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> ServerCursor:
         """A statement that writes has run by the time this returns, even if nothing is fetched."""
+
+    # Transactions
+
+    @abstractmethod
+    async def begin(self, traits: Traits) -> None:
+        """Begin now, rather than along with the first statement."""
+
+    def can_defer(self, traits: Traits) -> bool:
+        """Whether the transaction could still be begun for a borrower who cannot be awaited."""
+        return True
+
+    def begin_ahead(self, traits: Traits) -> bool:
+        """Have the next call on the driver's own connection begin it, if that can be done."""
+        return False
+
+    def hold_calls(self) -> Callable[[], None]:
+        """Make calls on the driver's own connection wait, until the function given is called."""
+        return lambda: None
+
+    async def take_over(self, traits: Traits) -> None:
+        """Make the open transaction ours."""
+        raise NotImplementedError
+
+    async def written_so_far(self) -> int | None:
+        """The open transaction's number, if it has written anything."""
+        raise NotImplementedError
+
+    async def was_undone(self, number: int) -> bool:
+        raise NotImplementedError
+
+    def check_may_end(self, verb: str) -> None:
+        """Raise if the driver forbids a commit or a rollback now."""
+        return None
+
+    def note_rollback(self) -> None:
+        """The borrower rolls back a transaction that never had to be begun."""
+        return None
+
+    @abstractmethod
+    def reads_committed(self) -> bool | None:
+        """Whether the session's own level is READ COMMITTED, or None until `ask_isolation`."""
+
+    def doubt_isolation(self) -> None:
+        """Something may have changed that level."""
+        return None
+
+    async def ask_isolation(self) -> None:
+        """One round trip, after which `reads_committed` has an answer."""
+        raise NotImplementedError
 
     @abstractmethod
     async def commit(self) -> bool:
@@ -157,6 +290,10 @@ class Driver(ABC):
 
     def note_statement(self, sql: str | None) -> None:
         """Follow what a statement that ran through `call` did to the session."""
+        return None
+
+    def note_plsql(self, sql: str) -> None:
+        """Called before a statement runs, since a block that fails may yet have done anything."""
         return None
 
     def close_cursor(self, cursor: Any) -> None:
@@ -182,12 +319,29 @@ class Driver(ABC):
     async def ping(self, timeout: float) -> None:
         """One round trip, which also closes the discarded cursors."""
 
+    def check(self, timeout: float) -> runtime.Pending[None]:
+        """The ping of an idle connection."""
+        return self.ping(timeout)
+
     @abstractmethod
     async def reset(self) -> None: ...
 
+    @property
+    @abstractmethod
+    def can_start_afresh(self) -> bool:
+        """Whether `start_afresh` would leave the session as good as a new connection's."""
+
+    async def start_afresh(self) -> None:
+        """Drop the locks, settings and other state that borrowers left on the session."""
+        return None
+
     @abstractmethod
     async def recover(self) -> None:
-        """Stop an interrupted operation on the server and get back in step, or raise."""
+        """Stop an interrupted operation, get back in step and roll back, or raise."""
+
+    async def after_loss(self) -> None:
+        """Stop an interrupted statement whose connection has closed meanwhile."""
+        return None
 
     @abstractmethod
     async def cancel(self) -> None:
@@ -223,18 +377,31 @@ class Driver(ABC):
     def is_transient(cls, error: Exception) -> bool:
         """Whether a failure to connect may pass by itself, unlike a wrong password."""
 
+    @staticmethod
+    @abstractmethod
+    def is_full(error: Exception) -> bool:
+        """Whether it failed because the server or pooler has no room for another connection."""
+
     @classmethod
     def connect_error(cls, dbapi: Any, error: Exception, cause: Exception) -> Exception:
         transient = cls.is_transient(error) or cls.is_transient(cause)
-        diagnosis = Diagnosis(exc.OperationalError, transient=transient)
+        full = transient and (cls.is_full(error) or cls.is_full(cause))
+        diagnosis = Diagnosis(exc.OperationalError, transient=transient, full=full)
         return mark(cls.dbapi_error(dbapi, error, always=True), diagnosis)
 
     def left_running(self, error: Exception) -> bool:
         """Whether the operation that raised this needs `recover`, like an interrupted one."""
         return False
 
-    def forget_stale(self, error: Exception, *, committing: bool) -> bool:
-        """Drop the caches that a schema change broke. Tells whether a retry is safe and useful."""
+    def forget_stale(self, error: Exception) -> bool:
+        """Drop the caches that a schema change broke.
+
+        Tells whether a retry may help, and the statement is certain not to have started.
+        """
+        return False
+
+    def leaves_commit_in_doubt(self, error: Exception) -> bool:
+        """Whether a commit that failed so, with the connection still open, may have gone in."""
         return False
 
     def turned_read_only(self, error: Exception) -> bool:

@@ -210,7 +210,6 @@ async def _attempt(
 ) -> tuple[PostgresDriver, Role]:
     driver = await cls.connect(plan, host, shared, timeout)
     driver.address = (host.host, host.port, None)
-    driver.cache_size = plan.statement_cache_size
     driver.wants_read_only = plan.wants_read_only
     try:
         async with runtime.limit(timeout):
@@ -231,4 +230,6 @@ def _failure(
         for host, reason in failures.items()
     ]
     error.args = ("could not connect to " + "; nor to ".join(reasons),)
-    return mark(error, Diagnosis(exc.OperationalError, transient=cls.is_transient(cause)))
+    transient = cls.is_transient(cause)
+    full = transient and any(map(cls.is_full, failures.values()))
+    return mark(error, Diagnosis(exc.OperationalError, transient=transient, full=full))

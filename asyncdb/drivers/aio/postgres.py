@@ -1,4 +1,4 @@
-"""What the PostgreSQL drivers share: BEGIN, statement names, cancelling and error codes."""
+"""What the PostgreSQL drivers share: BEGIN, the session's settings, and cancelling."""
 
 import itertools
 import re
@@ -6,57 +6,50 @@ import secrets
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cache
+from time import monotonic
 from typing import Any, ClassVar, NamedTuple, Self
 
 from sqlalchemy import exc
 
 from asyncdb import errors
 from asyncdb.drivers.aio.base import Driver, ServerCursor
-from asyncdb.drivers.values import Shared, Traits
+from asyncdb.drivers.postgres_errors import Report, says_full
+from asyncdb.drivers.values import Owner, Shared, Traits
 from asyncdb.runtime import on_asyncio as runtime
-from asyncdb.settings.postgres import Host, Plan
+from asyncdb.settings.postgres import DEFAULT_LIMITS, CacheLimits, Host, Plan
+from asyncdb.sql import effects
+from asyncdb.sql.effects import Reuse
 
-_KINDS: dict[str | None, type[exc.DBAPIError]] = {
-    "23505": errors.UniqueViolation,
-    "23503": errors.ForeignKeyViolation,
-    # PostgreSQL 18 has this code of its own for ON DELETE RESTRICT.
-    "23001": errors.ForeignKeyViolation,
-    "23502": errors.NotNullViolation,
-    "23514": errors.CheckViolation,
-    "40001": errors.SerializationFailure,
-    "40P01": errors.Deadlock,
-    "57014": errors.QueryCanceled,
-}
-# A prepared statement keeps the parameter types that it was born with. After a migration they
-# show as a mismatch of types, an operator or cast that does not exist, or a missing type.
-_STALE_TYPES = {"42804", "42883", "42846", "42704"}
-_STALE_ROUTINES = {"RevalidateCachedQuery", "enum_in", "enum_recv", "getBaseTypeAndTypmod"}
-_WHILE_BINDING = re.compile(r"(unnamed )?portal ")
-_COPY_LINE = re.compile(r"^COPY .*?, line (\d+)", re.MULTILINE)
 _TEMPORARY = re.compile(r"\s*create\s+(local\s+)?temp", re.IGNORECASE)
-_SETS_TRAITS = re.compile(r"session\s+characteristics|default_transaction_", re.IGNORECASE)
-_RESET_TRAITS = [
-    f"RESET default_transaction_{name}" for name in ("isolation", "read_only", "deferrable")
-]
+
+
+def _joined(*names: str) -> str:
+    values = ", ".join(f"pg_catalog.current_setting('{name}')" for name in names)
+    return f"pg_catalog.concat_ws('|', {values})"
+
+
+# The settings that decide what a statement's names and literals mean, as one string.
+_READING = _joined(
+    *("search_path", "role", "session_authorization", "TimeZone", "DateStyle", "IntervalStyle"),
+    "standard_conforming_strings",
+)
+_ASK_READING = f"SELECT {_READING}"
+_DEFAULT_NAMES = [f"default_transaction_{end}" for end in ("isolation", "read_only", "deferrable")]
+_DEFAULTS = _joined(*_DEFAULT_NAMES)
 _PROBE = (
     "SELECT pg_catalog.pg_backend_pid(), pg_catalog.pg_is_in_recovery(),"
-    " pg_catalog.current_setting('transaction_read_only')::bool, pg_catalog.current_database()"
+    " pg_catalog.current_setting('transaction_read_only')::bool, pg_catalog.current_database(),"
+    f" {_READING}, {_DEFAULTS}"
 )
+# The command tag counts one row or none, so no statement need be prepared to get the answer.
+_ASK_ISOLATION = f"SELECT WHERE {_joined(_DEFAULT_NAMES[0])} = 'read committed'"
+# A trigger, or a reload of the server's configuration, can change the level unseen.
+_ISOLATION_TRUSTED_FOR = 1.0
 # A cancel request that arrives before its statement starts does nothing, so it is repeated.
 _CANCEL_PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0)
 
 # The command tags that need no second look.
 EVERYDAY = ("SELECT", "INSERT", "UPDATE", "DELETE")
-
-
-class Report(NamedTuple):
-    """The fields of a server's error message."""
-
-    sqlstate: str | None = None
-    message: str = ""
-    constraint: str | None = None
-    routine: str | None = None
-    context: str | None = None
 
 
 class Role(NamedTuple):
@@ -65,17 +58,18 @@ class Role(NamedTuple):
 
 
 @cache
-def begin_sql(traits: Traits) -> str:
-    words = ["BEGIN"]
+def modes_sql(traits: Traits) -> str:
+    """What follows BEGIN or SET TRANSACTION."""
+    words = []
     if traits.isolation is not None:
         if traits.isolation not in PostgresDriver.isolation_levels:
             raise exc.ArgumentError(f"PostgreSQL has no isolation level {traits.isolation!r}")
-        words.append(f"ISOLATION LEVEL {traits.isolation}")
+        words.append(f" ISOLATION LEVEL {traits.isolation}")
     if traits.read_only is not None:
-        words.append("READ ONLY" if traits.read_only else "READ WRITE")
+        words.append(" READ ONLY" if traits.read_only else " READ WRITE")
     if traits.deferrable is not None:
-        words.append("DEFERRABLE" if traits.deferrable else "NOT DEFERRABLE")
-    return " ".join(words)
+        words.append(" DEFERRABLE" if traits.deferrable else " NOT DEFERRABLE")
+    return "".join(words)
 
 
 class PostgresDriver(Driver):
@@ -86,9 +80,9 @@ class PostgresDriver(Driver):
     # does as it does under SQLAlchemy's own dialect, because programs lean on both.
     begins_again: ClassVar[bool]
 
-    def __init__(self, native: Any, shared: Shared) -> None:
+    def __init__(self, native: Any, shared: Shared, limits: CacheLimits = DEFAULT_LIMITS) -> None:
         super().__init__(native, shared)
-        self.cache_size = 100
+        self.limits = limits
         # Counts ended transactions, so that a cursor can tell that its own is over.
         self.transactions = 0
         # To be closed with the next message.
@@ -100,9 +94,18 @@ class PostgresDriver(Driver):
         self._reused = False
         # No other client has these names, so even an undetected pooler cannot mix them up.
         self._names = map(f"asyncdb_{secrets.token_hex(8)}_{{}}".format, itertools.count())
-        self._setup: list[str] = []
-        self._sealed = False
-        self._traits_changed = False
+        # The answer to _ASK_READING, or None once something may have changed it.
+        self._reading: str | None = None
+        # It may have changed in the open transaction, whose end can change it back.
+        self._reading_in_flux = False
+        self._reported: tuple[str | None, str | None] = (None, None)
+        # The default_transaction_* settings that the server gave, and those that set-up left.
+        self._first_defaults: list[str] = []
+        self._defaults: list[str] = []
+        self._defaults_changed = False
+        self._has_local_settings = False
+        self._reads_committed = False
+        self._isolation_known_until = 0.0
 
     @classmethod
     @abstractmethod
@@ -138,13 +141,18 @@ class PostgresDriver(Driver):
         """Find out what is at the other end."""
         # Whatever it is, an unnamed statement works there.
         self.pooled = True
-        pid, standby, read_only, name = (await self.execute(_PROBE, (), None)).rows[0]
+        row = (await self.execute(_PROBE, (), None)).rows[0]
+        pid, standby, read_only, name, self._reading, defaults = row
         self.pooled = pid != self.handshake_pid() if pooler is None else pooler
         self.address = (*self.address[:2], name)
+        self._first_defaults = self._defaults = defaults.split("|")
+        self._reported = self._read_reported()
         return Role(standby, read_only)
 
     def new_name(self) -> str:
         return next(self._names)
+
+    # Before and after each statement
 
     def starting(self, traits: Traits | None) -> str | None:
         """Get ready for a statement, and give the BEGIN that must go before it, if any."""
@@ -152,29 +160,106 @@ class PostgresDriver(Driver):
         if self._schema != self.shared.schema:
             self._schema = self.shared.schema
             self.forget_statements()
-        if traits is None or (self.begun and not self.begins_again) or self.in_transaction:
+        if self.in_transaction:
             return None
-        sql = begin_sql(traits)
-        self.begun = True
+        self._has_local_settings = False
+        if self.owner is Owner.BORROWER:
+            self.owner = Owner.NOBODY
+        if traits is None or (self.owner is Owner.ASYNCDB and not self.begins_again):
+            return None
+        sql = "BEGIN" + modes_sql(traits)
+        self.owner = Owner.ASYNCDB
         return sql
 
-    def noticed(self, sql: str, status: str) -> None:
-        """Follow what an unusual statement did to the schema or the session."""
+    def reuse_of(self, sql: str) -> Reuse:
+        if self.pooled or self.shared.unnamed_only or len(sql) > self.limits.longest:
+            return Reuse.NEVER
+        return Reuse.ALWAYS if sql is _ASK_READING else effects.effects_of(sql).reuse
+
+    def known_reading(self) -> str | None:
+        """The settings under which the next statement will be read, if they are known.
+
+        They are part of a prepared statement's key, since the server fixes its parameter and
+        result types, and the value of its literals, when it parses it.
+        """
+        if self._reading_in_flux and not self.in_transaction:
+            self._reading, self._reading_in_flux = None, False
+        reported = self._read_reported()
+        if reported != self._reported or (self.exposed and self.borrower_ran_statements()):
+            self._reported = reported
+            self._doubt_reading()
+        return self._reading
+
+    async def ask_reading(self, traits: Traits | None) -> str:
+        reading: str = (await self.execute(_ASK_READING, (), traits)).rows[0][0]
+        self._reading = reading
+        return reading
+
+    def _read_reported(self) -> tuple[str | None, str | None]:
+        """These show even a change made inside a function; search_path from PostgreSQL 18 on."""
+        return self.reported_setting("TimeZone"), self.reported_setting("search_path")
+
+    def borrower_ran_statements(self) -> bool:
+        """Whether any may have run on the driver's own connection since our last one."""
+        return True
+
+    def _doubt_reading(self) -> None:
+        self._reading = None
+        self._reading_in_flux = self._reading_in_flux or self.in_transaction
+
+    def finished(self, sql: str, parameters: Any, status: str) -> None:
+        """Follow what a statement did to the session."""
+        if status.startswith(("SET", "RESET")) or effects.effects_of(sql).sets:
+            if effects.may_change_reading(sql, parameters):
+                self._doubt_reading()
+            self._defaults_changed |= effects.may_change_defaults(sql, parameters)
+            self._has_local_settings |= effects.may_set_locally(sql)
+        if not status.startswith(EVERYDAY):
+            self._follow_command(sql, status)
+
+    def _follow_command(self, sql: str, status: str) -> None:
         if status.startswith(("CREATE", "ALTER", "DROP")):
             if _TEMPORARY.match(sql):
                 self._schema = -1
             else:
                 self.shared.schema += 1
                 self._changed_schema = self.in_transaction
-        elif status in ("DISCARD ALL", "DEALLOCATE ALL") or (
-            status == "ROLLBACK" and self._changed_schema
-        ):
+        elif status in ("DISCARD ALL", "DEALLOCATE ALL"):
             self._schema = -1
-        elif status == "SET" and _SETS_TRAITS.search(sql):
-            if self._sealed:
-                self._traits_changed = True
-            else:
-                self._setup.append(sql)
+        elif status in ("BEGIN", "START TRANSACTION"):
+            if self.owner is Owner.NOBODY and not self.in_drivers_block:
+                self.owner = Owner.BORROWER
+        elif status in ("COMMIT", "ROLLBACK"):
+            # Also what ROLLBACK TO and COMMIT AND CHAIN answer, which leave a transaction open.
+            if self._reading_in_flux:
+                self._reading = None
+            if self._changed_schema:
+                self._schema = -1
+
+    # Transactions
+
+    @property
+    def may_hold_local_settings(self) -> bool:
+        return self.in_transaction and (self._has_local_settings or self.exposed)
+
+    async def begin(self, traits: Traits) -> None:
+        if (sql := self.starting(traits)) is not None:
+            await self.command(sql)
+
+    async def take_over(self, traits: Traits) -> None:
+        self.owner = Owner.ASYNCDB
+        if traits != self.traits:
+            await self.command("SET TRANSACTION" + modes_sql(traits))
+
+    async def written_so_far(self) -> int | None:
+        rows = (await self.execute("SELECT pg_catalog.txid_current_if_assigned()", (), None)).rows
+        number: int | None = rows[0][0]
+        return number
+
+    async def was_undone(self, number: int) -> bool:
+        # A number of the server's own making, so it needs no parameter.
+        sql = f"SELECT WHERE pg_catalog.txid_status({number:d}) = 'aborted'"
+        return await self.command(sql) == "SELECT 1"
 
     def commit(self) -> runtime.Pending[bool]:
         return self._end("COMMIT")
@@ -184,33 +269,92 @@ class PostgresDriver(Driver):
 
     async def _end(self, sql: str) -> bool:
         """Tells whether the transaction ended in the way that was asked for."""
-        self.begun = False
+        self.owner = Owner.NOBODY
         self.transactions += 1
         try:
             return not self.in_transaction or await self.command(sql) == sql
         finally:
-            self.dead_portals.clear()
-            if self._changed_schema:
-                # Statements prepared meanwhile saw a schema that is now either old or undone.
-                self._changed_schema = False
-                self.shared.schema += 1
+            self._ended()
 
-    def seal(self) -> None:
-        self._sealed = True
+    def _ended(self) -> None:
+        self.dead_portals.clear()
+        if self._reading_in_flux:
+            self._reading, self._reading_in_flux = None, self.in_transaction
+        if self._changed_schema:
+            # Statements prepared meanwhile saw a schema that is now either old or undone.
+            self._changed_schema = False
+            self.shared.schema += 1
+
+    # The isolation level, for lazy_begin
+
+    def reads_committed(self) -> bool | None:
+        return self._reads_committed if monotonic() < self._isolation_known_until else None
+
+    def doubt_isolation(self) -> None:
+        self._isolation_known_until = 0.0
+
+    async def ask_isolation(self) -> None:
+        self._reads_committed = await self.command(_ASK_ISOLATION) == "SELECT 1"
+        self._isolation_known_until = monotonic() + _ISOLATION_TRUSTED_FOR
+
+    def check(self, timeout: float) -> runtime.Pending[None]:
+        # After a silence the level would have to be asked for anyway.
+        asks = self.shared.lazy_begin and not self.in_transaction
+        return self.ask_isolation() if asks else self.ping(timeout)
+
+    # Between borrowers
+
+    async def note_defaults(self) -> None:
+        self._defaults_changed = False
+        if self.customised:
+            rows = (await self.execute(f"SELECT {_DEFAULTS}", (), None)).rows
+            self._defaults = rows[0][0].split("|")
+
+    def end_loan(self) -> None:
+        if self.exposed and self.borrower_ran_statements():
+            self._doubt_reading()
+        super().end_loan()
 
     @property
     def needs_reset(self) -> bool:
-        return self._traits_changed
+        return self._defaults_changed
 
     async def reset(self) -> None:
-        await self.command("\n;".join(_RESET_TRAITS + self._setup))
-        self._traits_changed = False
+        # The values are the server's own words for a level or a flag, and hold no quote.
+        settings = zip(_DEFAULT_NAMES, self._first_defaults, self._defaults, strict=True)
+        await self.command(
+            ";".join(
+                f"RESET {name}" if value == first else f"SET {name} = '{value}'"
+                for name, first, value in settings
+            )
+        )
+        self._defaults_changed = False
+        self.doubt_isolation()
+
+    @property
+    def can_start_afresh(self) -> bool:
+        # What set-up did cannot be read back, as a custom setting shows in no catalog.
+        return self.pooled or not (self.customised or self.adopted)
+
+    async def start_afresh(self) -> None:
+        if not self.pooled:
+            await self.command("DISCARD ALL")
+            self._schema, self._reading, self._defaults_changed = -1, None, False
+            self.doubt_isolation()
 
     async def recover(self) -> None:
         await self.stop_statement()
+        if self.in_drivers_block:
+            raise ConnectionError("it was interrupted inside the driver's own transaction()")
+        self._reading = None
         if not self.in_transaction:
             # Shows that no cancel request is still on its way. A rollback does so otherwise.
             await self.ping(_CANCEL_PAUSES[-1])
+        elif self.pooled:
+            # Once the rollback is answered, the pooler gives the session to another client.
+            await self._end("ROLLBACK; SELECT pg_catalog.pg_advisory_unlock_all()")
+        else:
+            await self.rollback()
 
     async def stop_statement(self) -> None:
         for pause in _CANCEL_PAUSES:
@@ -221,27 +365,23 @@ class PostgresDriver(Driver):
                 await self.cancel()
         raise TimeoutError("the server did not stop the statement")
 
-    def diagnose(self, error: Exception) -> errors.Diagnosis:
-        report = self.report(error)
-        return errors.Diagnosis(_KINDS.get(report.sqlstate), report.constraint)
+    # Errors
 
-    def forget_stale(self, error: Exception, *, committing: bool) -> bool:
+    is_full = staticmethod(says_full)
+
+    def diagnose(self, error: Exception) -> errors.Diagnosis:
+        return self.report(error).diagnosis()
+
+    def forget_stale(self, error: Exception) -> bool:
         report = self.report(error)
-        # An error from inside a function may follow work that no rollback undoes.
-        if report.context is not None and not _WHILE_BINDING.match(report.context):
-            return False
-        missing = report.sqlstate == "26000" and self._reused
+        missing = self._reused and report.statement_is_missing and "asyncdb_" in report.message
         if missing:
             self.shared.unnamed_only = True
-        stale = missing or report.message.startswith("cache lookup failed for type")
-        if self._reused and (report.sqlstate in _STALE_TYPES or report.routine in _STALE_ROUTINES):
-            stale = True
-        # A parameter of a domain type, which its column may no longer have.
-        if self._reused and report.context is not None and report.sqlstate in ("23502", "23514"):
-            stale = True
+        stale = missing or report.type_is_missing
+        stale = stale or (self._reused and report.suggests_schema_change)
         if stale:
             self.shared.schema += 1
-        return stale
+        return self._reused and report.nothing_ran and (stale or report.while_binding)
 
     def turned_read_only(self, error: Exception) -> bool:
         if self.report(error).sqlstate != "25006" or self.wants_read_only:
@@ -250,13 +390,12 @@ class PostgresDriver(Driver):
         if standby is None or self.pooled:
             # Before PostgreSQL 14, and through a pooler, the server does not tell.
             return True
-        if self._setup or self._traits_changed:
+        if self._defaults_changed or self._defaults != self._first_defaults:
             return standby == "on"
         return "on" in (standby, self.reported_setting("default_transaction_read_only"))
 
     def failed_row(self, error: Exception) -> int | None:
-        line = _COPY_LINE.search(self.report(error).context or "")
-        return int(line[1]) - 1 if line else None
+        return self.report(error).copy_row
 
 
 class Portal(ServerCursor):

@@ -6,6 +6,8 @@ in the same flight as a statement. Here a wait can be dropped at any point and p
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
+from time import monotonic
 from typing import Any
 
 import psycopg
@@ -21,6 +23,8 @@ _COPY_IN = int(pq.ExecStatus.COPY_IN)
 _COPY_OUT = int(pq.ExecStatus.COPY_OUT)
 _BAD = int(pq.ConnStatus.BAD)
 _CHUNK = 1 << 16
+_CLOCK_SLACK = 0.02
+_CANCEL_AGAIN_AFTER = 0.5
 
 
 class Wire:
@@ -30,16 +34,40 @@ class Wire:
         self.fd: int = self.pgconn.socket
         # Replies are outstanding.
         self.busy = False
+        # How long an operation may take before the server is asked to cancel it.
+        self.time_limit: float | None = None
+        self._deadline: float | None = None
         self._pipelined = False
+        # Part of a batch has gone out, and its end has not.
+        self._half_sent = False
+
+    @property
+    def in_users_pipeline(self) -> bool:
+        return bool(self.pgconn.pipeline_status) and not self._pipelined
 
     def open_flight(self) -> None:
         """Queue what is sent from now on; `land` sends it all at once."""
         self.pgconn.enter_pipeline_mode()
         self._pipelined = True
 
+    def send_part(self) -> None:
+        """Send what is queued so far.
+
+        libpq moves the rest of its buffer at each write, so a long queue costs quadratic time.
+        """
+        self.busy = self._half_sent = True
+        self._start_clock()
+        self._flush()
+
     def land(self) -> runtime.Pending[list[Any]]:
         self.pgconn.pipeline_sync()
+        self._half_sent = False
         return self.results()
+
+    def land_after_refusal(self) -> None:
+        """libpq would not queue a statement. Send what it had taken, and leave pipeline mode."""
+        with suppress(psycopg.Error):
+            (self.results() if self._half_sent else self.land())
 
     def query(self, sql: bytes) -> runtime.Pending[list[Any]]:
         self.pgconn.send_query(sql)
@@ -54,12 +82,18 @@ class Wire:
         results: list[Any] = []
         failure = None
         self.busy = True
+        self._start_clock()
         try:
+            if self._half_sent:
+                # Outside a transaction, the Sync that ends a batch would commit the part sent.
+                pgconn.send_query_params(b"the batch was abandoned", None)
+                pgconn.pipeline_sync()
+                self._half_sent = False
             if pgconn.flush():
                 self._flush()
             while True:
                 while pgconn.is_busy():
-                    runtime.wait_socket(self.fd)
+                    self._wait()
                     pgconn.consume_input()
                 result = pgconn.get_result()
                 if result is None:
@@ -85,7 +119,7 @@ class Wire:
             # A server's last words say more than the closed socket that follows them.
             if failure is None:
                 raise
-        self.busy = False
+        self.busy, self._deadline = False, None
         self.deliver_notifications()
         if failure is not None:
             encoding = "utf-8" if pgconn.status == _BAD else self._native.info.encoding
@@ -96,9 +130,32 @@ class Wire:
         while (notification := self.pgconn.notifies()) is not None:
             self.pgconn.notify_handler(notification)
 
+    def _start_clock(self) -> None:
+        if self.time_limit is not None and self._deadline is None:
+            self._deadline = monotonic() + self.time_limit
+
+    def _wait(self, write: bool = False) -> runtime.Pending[None]:
+        if self._deadline is None:
+            return runtime.wait_socket(self.fd, write)
+        return self._wait_or_cancel(self._deadline, write)
+
+    def _wait_or_cancel(self, deadline: float, write: bool) -> None:
+        """Past the deadline the statement ends as under statement_timeout, with QueryCanceled."""
+        if monotonic() < deadline:
+            try:
+                with runtime.limit(deadline - monotonic()):
+                    return runtime.wait_socket(self.fd, write)
+            except TimeoutError:
+                if monotonic() < deadline - _CLOCK_SLACK:
+                    raise  # on threads, an enclosing limit ends this wait too
+        # A pooler drops a request for a statement that is still in its queue, so ask again later.
+        self._deadline = monotonic() + _CANCEL_AGAIN_AFTER
+        with suppress(psycopg.OperationalError):
+            self._native.cancel_safe(timeout=2)
+
     def _flush(self) -> None:
         while self.pgconn.flush():
-            runtime.wait_socket(self.fd, write=True)
+            self._wait(write=True)
             # The server stops reading once its own replies back up.
             self.pgconn.consume_input()
 
@@ -125,5 +182,5 @@ class Wire:
             if size < 0:
                 return
             if size == 0:
-                runtime.wait_socket(self.fd)
+                self._wait()
                 self.pgconn.consume_input()

@@ -16,17 +16,20 @@ from asyncdb.drivers.oracle_cursors import OpenCursors
 from asyncdb.drivers.oracledb_private import Wire
 from asyncdb.drivers.sync.base import Driver, ServerCursor
 from asyncdb.drivers.sync.oracle_session import log_in, prove_in_step
-from asyncdb.drivers.values import Result, Shared, Traits
+from asyncdb.drivers.values import Owner, Result, Shared, Traits
 from asyncdb.runtime import on_threads as runtime
+from asyncdb.sql.purity import reads_only
 
 T = TypeVar("T")
 
 _SETS_ISOLATION = re.compile(
     r"\s*alter\s+session\s+set\b.*\bisolation_level\s*=?\s*(serializable)?", re.I | re.S
 )
-_DML = re.compile(r"\s*(insert|update|delete|merge)\b", re.I)
+_LEADING = r"(?:[\s(]|--[^\n]*\n|/\*(?:[^*]|\*(?!/))*\*/)*"
+_DML = re.compile(rf"{_LEADING}(insert|update|delete|merge)\b", re.I)
+_ALTERS_SESSION = re.compile(rf"{_LEADING}(alter\s+session|set\s+role)\b", re.I)
+_PLSQL = re.compile(rf"{_LEADING}(begin\b|declare\b|call\b|<<)", re.I)
 _TIDY_TIMEOUT = 3.0
-_ROLLBACK_TIMEOUT = 60.0
 
 
 class Branch(Enum):
@@ -66,6 +69,7 @@ class OracledbDriver(Driver):
     has_copy = False
     needs_cursor = True
     survives_cancellation = False
+    has_explicit_begin = False
     # DDL commits the open transaction, and then itself.
     commits = re.compile(
         r"\s*(commit|create|alter(?!\s+(session|system))"
@@ -79,8 +83,18 @@ class OracledbDriver(Driver):
         self.cursors = OpenCursors()
         self._dead = False
         self._branch: Branch | None = None
-        # The level that we last gave the session.
+        # The identifier of the latest branch, which may be over.
+        self._xid: tuple[Any, ...] | None = None
+        # The level that the session was last given.
         self._level: str | None = None
+        # The one that the user's own ALTER SESSION chose: now, and when set-up was over.
+        self._users_level: str | None = None
+        self._set_up_level: str | None = None
+        self._altered = False
+        # A `transaction()` block has turned the driver's autocommit off until it ends.
+        self._resumes_autocommit = False
+        # The server reported trouble that a new connection may not have.
+        self._troubled = False
         self._found_autocommit = bool(native.autocommit)
         # The borrower's setting, while a call has the driver's own flag for itself.
         self._autocommit: bool | None = None
@@ -112,11 +126,19 @@ class OracledbDriver(Driver):
 
     @property
     def closed(self) -> bool:
-        return self.inherited or self._dead or not self.native.is_healthy()
+        return self.inherited or self._dead or not self._wire.is_open
+
+    @property
+    def retiring(self) -> str | None:
+        return "draining" if self._troubled or not self.native.is_healthy() else None
 
     @property
     def in_transaction(self) -> bool:
         return not self.closed and (self.begun or self.native.transaction_in_progress)
+
+    @property
+    def undoes_slowly(self) -> bool:
+        return not self.closed and bool(self.native.transaction_in_progress)
 
     @property
     def needs_reset(self) -> bool:
@@ -130,26 +152,85 @@ class OracledbDriver(Driver):
         return self._wire.fileno()
 
     def seal(self) -> None:
-        """The one setting that lives on the server is among the traits."""
+        self._set_up_level, self._altered = self._users_level, False
+        super().seal()
+
+    def end_loan(self) -> None:
+        self._users_level, self._resumes_autocommit = self._set_up_level, False
+        super().end_loan()
+
+    def reads_committed(self) -> bool:
+        # Few accounts may ask the server, so the level counts only if every change was seen.
+        level = self._level or self.shared.default_isolation
+        return level == "READ COMMITTED" and not (self.opaque or self.adopted)
+
+    # Transactions
+
+    def can_defer(self, traits: Traits) -> bool:
+        as_it_is = traits.isolation == self._level and not traits.read_only
+        return as_it_is and not (self.autocommit or self.in_transaction or self.closed)
+
+    def begin_ahead(self, traits: Traits) -> bool:
+        self.owner = Owner.ASYNCDB  # any statement begins a transaction by itself
+        return True
+
+    def begin(self, traits: Traits) -> None:
+        if self.begun:
+            return
+        if self.in_transaction:
+            # Left by a lone query, or by a call on the driver itself. A transaction's level and
+            # mode can be set only at its start.
+            self.shield.run(self.native.commit)
+        self.call(_nothing, traits)
+        if self.autocommit:
+            self.autocommit, self._resumes_autocommit = False, True
+
+    def commit(self) -> bool:
+        self._ended()
+        self.shield.run(self.native.commit)
+        return True
+
+    def rollback(self) -> None:
+        branch, self._branch = self._branch, None
+        self._ended()
+        if branch is Branch.PREPARED:
+            # Its peers may have committed. Hanging up leaves it for recovery to decide.
+            raise ConnectionError("the session holds a prepared transaction")
+        with self._timeout(runtime.time_left()):
+            self.shield.run(self.native.tpc_rollback if branch else self.native.rollback)
+
+    def _ended(self) -> None:
+        self.owner = Owner.NOBODY
+        if self._resumes_autocommit:
+            self.autocommit, self._resumes_autocommit = True, False
 
     # Statements
 
-    def call(self, function: Callable[[], runtime.Pending[T]], traits: Traits | None) -> T:
+    def call(
+        self,
+        function: Callable[[], runtime.Pending[T]],
+        traits: Traits | None,
+        direct: bool = False,
+    ) -> T:
+        # A lone statement commits even if a transaction is open, since a lone query may have
+        # opened it, and then nothing else would ever commit.
+        alone = traits is None
         starting = not self.in_transaction
-        alone = traits is None and starting
-        self.begun = not alone
+        self.owner = Owner.NOBODY if alone else Owner.ASYNCDB
         self.cursors.sweep()
 
         def run() -> T:
             self._autocommit, self.native.autocommit = self.native.autocommit, False
             try:
                 if starting:
-                    self._begin(traits)
+                    # An engine's level is for its transactions, not for a lone direct statement.
+                    lone = Traits(self._users_level if direct else self.traits.isolation)
+                    self._begin(traits or lone)
                 self.native.autocommit = alone
                 return function()
             except Exception:
                 # What a failure left pending, the next statement would join or commit.
-                if alone and self.in_transaction:
+                if alone and starting and self.in_transaction:
                     self.native.rollback()
                 raise
             finally:
@@ -158,14 +239,15 @@ class OracledbDriver(Driver):
 
         return self.shield.run(run)
 
-    def _begin(self, traits: Traits | None) -> None:
+    def _begin(self, traits: Traits) -> None:
         try:
-            self._apply((traits or self.traits).isolation)
-            if traits is not None and traits.read_only:
+            self._apply(traits.isolation)
+            if traits.read_only:
                 self._command("SET TRANSACTION READ ONLY")
         except Exception:
             # The next statement must try again, rather than run without these.
-            self.begun = self.begun and self.closed
+            if not self.closed:
+                self.owner = Owner.NOBODY
             raise
 
     def _apply(self, level: str | None) -> None:
@@ -197,34 +279,67 @@ class OracledbDriver(Driver):
             self.cursors.sweep()
 
     def note_statement(self, sql: str | None) -> None:
-        if sql and (match := _SETS_ISOLATION.match(sql)):
+        if not sql:
+            return
+        if match := _SETS_ISOLATION.match(sql):
             # This choice holds until the pool restores the settings that it sealed.
-            self._level = "SERIALIZABLE" if match[1] else "READ COMMITTED"
+            self._level = self._users_level = "SERIALIZABLE" if match[1] else "READ COMMITTED"
             self.traits = self.traits._replace(isolation=self._level)
+        elif _ALTERS_SESSION.match(sql):
+            self._altered = True
+            self.opaque = self.opaque or "isolation_level" in sql.lower()
+
+    def note_plsql(self, sql: str) -> None:
+        self.opaque = self.opaque or _PLSQL.match(sql) is not None
 
     def execute(
-        self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
+        self,
+        sql: str,
+        parameters: Any,
+        traits: Traits | None,
+        cursor: Any = None,
+        direct: bool = False,
     ) -> Result:
         def run() -> Result:
             cursor.execute(sql, parameters)
             description = cursor.description
             if description is None:
                 self.note_statement(sql)
-                return Result(rowcount=cursor.rowcount)
+                return Result(rowcount=_count(sql, cursor, direct))
             rows = cursor.fetchall()
+            if direct and traits is None and self.in_transaction:
+                # The driver sends the autocommit flag with a query's first run only.
+                self.native.commit()
             return Result(description, rows, len(rows))
 
+        self.note_plsql(sql)
         with self._using(cursor) as cursor:
-            return self.call(run, traits)
+            # A lone query reads the same under either level, so it need not change the session's.
+            return self.call(run, traits, direct and not reads_only(sql))
+
+    def read(self, sql: str, parameters: Any, cursor: Any) -> Result:
+        try:
+            return self.execute(sql, parameters, self.traits, cursor)
+        finally:
+            # A view may hide a database link. `in_transaction` then shows what the server says.
+            self.owner = Owner.NOBODY
 
     def execute_many(
-        self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
+        self,
+        sql: str,
+        parameters: Sequence[Any],
+        traits: Traits | None,
+        cursor: Any = None,
+        direct: bool = False,
     ) -> Result:
         self._row = None
+        self.note_plsql(sql)
 
         def run() -> None:
-            # The driver may send PL/SQL in several round trips, and would commit each.
             alone = self.native.autocommit
+            if alone and self.in_transaction:
+                self.native.commit()  # or undoing a failed batch would undo that work too
+            # The driver may send PL/SQL in several round trips, and would commit each.
             commit_after = alone and not _DML.match(sql)
             if commit_after:
                 self.native.autocommit = False
@@ -241,8 +356,26 @@ class OracledbDriver(Driver):
                 self.native.commit()
 
         with self._using(cursor) as cursor:
-            self.call(run, traits)
-            return Result(rowcount=cursor.rowcount)
+            self.call(run, traits, direct)
+            return Result(rowcount=_count(sql, cursor, direct))
+
+    def execute_all(
+        self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
+    ) -> Result:
+        # Oracle undoes only the row that failed, and lets the transaction commit the earlier ones.
+        if traits is None or len(parameters) == 1:
+            return self.execute_many(sql, parameters, traits, cursor, direct=True)
+        self.execute("SAVEPOINT asyncdb_batch", None, traits)
+        try:
+            return self.execute_many(sql, parameters, traits, cursor, direct=True)
+        except Exception as error:
+            self.diagnose(error)
+            if not self.closed:
+                try:
+                    self.execute("ROLLBACK TO SAVEPOINT asyncdb_batch", None, traits)
+                except oracledb.Error:
+                    self.terminate()  # the only way left to keep those rows from being committed
+            raise
 
     def open_cursor(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
@@ -252,55 +385,43 @@ class OracledbDriver(Driver):
             self.note_statement(sql)
             return OracleCursor(self, cursor)
 
-    def commit(self) -> bool:
-        self.begun = False
-        self.shield.run(self.native.commit)
-        return True
-
-    def rollback(self) -> None:
-        branch, self._branch, self.begun = self._branch, None, False
-        if branch is Branch.PREPARED:
-            # Its peers may have committed. Hanging up leaves it for recovery to decide.
-            raise ConnectionError("the session holds a prepared transaction")
-        with self._timeout(_ROLLBACK_TIMEOUT):
-            self.shield.run(self.native.tpc_rollback if branch else self.native.rollback)
-
     # Two-phase commit
 
     def begin_branch(self, xid: Sequence[Any]) -> None:
         traits = self.traits._replace(read_only=None)
         self.call(lambda: self.native.tpc_begin(self.native.xid(*xid)), traits)
-        self._branch = Branch.OPEN
+        self._branch, self._xid = Branch.OPEN, tuple(xid)
 
     def prepare_branch(self) -> None:
         if self.shield.run(self.native.tpc_prepare):
             self._branch = Branch.PREPARED
         else:
             # It only read, and is over already.
-            self._branch, self.begun = None, False
+            self._branch, self.owner = None, Owner.NOBODY
 
-    def end_branch(self, commit: bool, xid: Sequence[Any] | None) -> None:
-        """Decide this session's prepared branch or, given its `xid`, any other."""
+    def end_branch(self, commit: bool, xid: Sequence[Any], recover: bool) -> None:
+        """Decide this session's prepared branch, or any other."""
         end = self.native.tpc_commit if commit else self.native.tpc_rollback
-        if xid is not None:
+        if recover or tuple(xid) != self._xid:
             self.shield.run(lambda: end(self.native.xid(*xid)))
         elif self._branch is not None:
             self.shield.run(end)
-            self._branch, self.begun = None, False
+        if tuple(xid) == self._xid:
+            self._branch, self._xid, self.owner = None, None, Owner.NOBODY
 
     # Upkeep
 
     @contextmanager
-    def _timeout(self, seconds: float) -> Iterator[None]:
+    def _timeout(self, seconds: float | None) -> Iterator[None]:
         """Bound a blocking call. An async one is bounded by whoever waits for it."""
-        if runtime.IS_ASYNC:
+        if runtime.IS_ASYNC or seconds is None:
             yield
             return
         before, self.native.call_timeout = self.native.call_timeout, max(1, int(seconds * 1000))
         try:
             yield
         finally:
-            if self.native.is_healthy():
+            if self._wire.is_open:
                 self.native.call_timeout = before
 
     def ping(self, timeout: float) -> None:
@@ -310,6 +431,11 @@ class OracledbDriver(Driver):
     def reset(self) -> None:
         with self._timeout(_TIDY_TIMEOUT):
             self.shield.run(lambda: self._apply(self.traits.isolation))
+
+    @property
+    def can_start_afresh(self) -> bool:
+        # Oracle has no command that does it, so this holds only if there is nothing to drop.
+        return not (self._altered or self.opaque)
 
     def recover(self) -> None:
         if self.out_of_step:
@@ -380,11 +506,35 @@ class OracledbDriver(Driver):
         fatal = oracle_codes.is_fatal(str(error)) or getattr(details, "is_session_dead", False)
         if fatal or self.closed:
             self.terminate()
+        self._troubled = self._troubled or _is_recoverable(error)
         return oracle_codes.diagnose(str(error))
+
+    def leaves_commit_in_doubt(self, error: Exception) -> bool:
+        return _is_recoverable(error)
 
     @classmethod
     def is_transient(cls, error: Exception) -> bool:
-        return isinstance(error, OSError) or oracle_codes.is_transient(str(error))
+        network = isinstance(error, OSError) or _is_recoverable(error)
+        return network or oracle_codes.is_transient(str(error))
+
+    @staticmethod
+    def is_full(error: Exception) -> bool:
+        return oracle_codes.is_full(str(error))
 
     def failed_row(self, error: Exception) -> int | None:
         return self._row
+
+
+def _nothing() -> None:
+    pass
+
+
+def _count(sql: str, cursor: Any, direct: bool) -> int:
+    """The driver says 0 for DDL and PL/SQL, where the direct API promises -1."""
+    return int(cursor.rowcount) if not direct or _DML.match(sql) else -1
+
+
+def _is_recoverable(error: Exception) -> bool:
+    """Whether the driver takes it for an outage of the instance, such as a switchover."""
+    details = error.args[0] if isinstance(error, oracledb.Error) and error.args else None
+    return bool(getattr(details, "isrecoverable", False))

@@ -4,24 +4,25 @@
 import math
 import re
 import weakref
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import psycopg
 from psycopg import pq
 from psycopg.adapt import Transformer
 
 from asyncdb.drivers import psycopg_private, sockets
+from asyncdb.drivers.postgres_errors import Report
+from asyncdb.drivers.psycopg_statements import Prepared, Statements
 from asyncdb.drivers.sync.base import Finished, ServerCursor, Sink
 from asyncdb.drivers.sync.libpq import Wire
-from asyncdb.drivers.sync.postgres import EVERYDAY, Portal, PostgresDriver, Report
-from asyncdb.drivers.values import Column, Result, Shared, Target, Traits
+from asyncdb.drivers.sync.postgres import Portal, PostgresDriver, Role
+from asyncdb.drivers.values import Column, Owner, Result, Shared, Target, Traits
 from asyncdb.runtime import on_threads as runtime
-from asyncdb.settings.postgres import Host, Plan
+from asyncdb.settings.postgres import DEFAULT_LIMITS, CacheLimits, Host, Plan
+from asyncdb.sql.effects import Reuse
 from asyncdb.sql.purity import is_query
 
 _TUPLES = int(pq.ExecStatus.TUPLES_OK)
@@ -36,18 +37,31 @@ _REFUSALS = re.compile(
     r"|permission denied for|certificate|no such (user|database)|does not support SSL"
     r"|channel binding|invalid |unrecognized|unsupported startup"
 )
+# libpq's own words for a broken network, and the server's for its start or end.
+_PASSING = re.compile(r"closed|could not (receive|send)|SSL |time(d )?out|starting|shut|terminat")
+# The pipeline is emptied onto the network whenever about this many bytes are queued.
+_PART = 1 << 17
 
 
-@dataclass(slots=True)
-class _Statement:
-    uses: int = 0
-    name: bytes | None = None
-    description: tuple[Column, ...] | None = None
+class _Kept(NamedTuple):
+    """What is prepared on one connection."""
+
+    for_engine: Statements
+    for_direct: Statements
+    dead: list[str]
 
 
 # A connection from psycopg's own pool comes back again and again with its statements prepared.
-_caches: weakref.WeakKeyDictionary[Any, tuple[int | None, OrderedDict[Any, _Statement]]]
-_caches = weakref.WeakKeyDictionary()
+_kept: weakref.WeakKeyDictionary[Any, _Kept | None] = weakref.WeakKeyDictionary()
+
+
+def _new_kept(threshold: int | None, limits: CacheLimits) -> _Kept | None:
+    if threshold is None or not (_CAN_CLOSE and limits.size):
+        return None
+    dead: list[str] = []
+    direct = Statements(limits, threshold, dead)
+    engine = direct if limits.size_was_given else Statements(limits, threshold, dead)
+    return _Kept(engine, direct, dead)
 
 
 @cache
@@ -57,16 +71,19 @@ def _traits(level: Any, read_only: bool | None, deferrable: bool | None) -> Trai
 
 class PsycopgDriver(PostgresDriver):
     begins_again = True
+    refuses_changes_in_transaction = True
 
-    def __init__(self, native: Any, shared: Shared) -> None:
+    def __init__(self, native: Any, shared: Shared, limits: CacheLimits = DEFAULT_LIMITS) -> None:
         if not isinstance(native, psycopg.Connection):
             kind = f"{type(native).__module__}.{type(native).__name__}"
             raise TypeError(f"this engine runs on psycopg 3, but its creator gave a {kind}")
-        super().__init__(native, shared)
+        super().__init__(native, shared, limits)
         self._wire = Wire(native)
         self._pgconn = native.pgconn
-        threshold = native.prepare_threshold if _CAN_CLOSE else None
-        self._threshold, self._statements = _caches.setdefault(native, (threshold, OrderedDict()))
+        self._kept = _kept.setdefault(native, _new_kept(native.prepare_threshold, limits))
+        if self._kept is not None:
+            self.dead_statements = self._kept.dead
+        self._command_timeout: float | None = None
         # psycopg numbers its statements per client, so behind a pooler they would collide.
         native.prepare_threshold = None
         self._row: int | None = None
@@ -76,11 +93,32 @@ class PsycopgDriver(PostgresDriver):
     @classmethod
     def connect(cls, plan: Plan, host: Host, shared: Shared, timeout: float | None) -> Self:
         arguments = {**plan.arguments(host), "connect_timeout": math.ceil(timeout or 0)}
+        limited = dict(arguments)
+        if plan.command_timeout and not (plan.pooler or shared.refuses_options):
+            # In front, so that a statement_timeout among the user's own options goes first.
+            option = f"-c statement_timeout={math.ceil(plan.command_timeout * 1000)}"
+            limited["options"] = f"{option} {arguments.get('options', '')}".rstrip()
         try:
             with runtime.limit(timeout):
-                return cls(psycopg.Connection.connect(**arguments), shared)
+                try:
+                    native = psycopg.Connection.connect(**limited)
+                except psycopg.OperationalError as error:
+                    if limited == arguments or "unsupported startup" not in str(error):
+                        raise
+                    shared.refuses_options = True
+                    native = psycopg.Connection.connect(**arguments)
         except psycopg.errors.ConnectionTimeout as error:
             raise TimeoutError from error
+        self = cls(native, shared, plan.cache)
+        self._command_timeout = plan.command_timeout or None
+        return self
+
+    def probe(self, pooler: bool | None) -> Role:
+        role = super().probe(pooler)
+        if self.pooled or self.shared.refuses_options:
+            # A pooler refuses statement_timeout or drops it, so the time is kept on this side.
+            self._wire.time_limit = self._command_timeout
+        return role
 
     # The settings live on psycopg's connection, so that code which uses it directly is in step.
 
@@ -110,7 +148,12 @@ class PsycopgDriver(PostgresDriver):
 
     @property
     def out_of_step(self) -> bool:
-        return self._pgconn.transaction_status == _ACTIVE
+        return self._pgconn.transaction_status == _ACTIVE and not self._wire.in_users_pipeline
+
+    @property
+    def in_drivers_block(self) -> bool:
+        in_block = psycopg_private.in_users_block(self.native) or self._wire.in_users_pipeline
+        return in_block and not self.closed
 
     def fileno(self) -> int | None:
         return None if self.closed else self._wire.fd
@@ -122,12 +165,47 @@ class PsycopgDriver(PostgresDriver):
         return self.native.info.parameter_status(name)  # type: ignore[no-any-return]
 
     def forget_statements(self) -> None:
-        while self._statements:
-            self._evict()
+        if self._kept is not None:
+            self._kept.for_engine.clear()
+            self._kept.for_direct.clear()
 
-    def _evict(self) -> None:
-        if (name := self._statements.popitem(last=False)[1].name) is not None:
-            self.dead_statements.append(name.decode())
+    # Transactions
+
+    def hold_calls(self) -> Callable[[], None]:
+        return psycopg_private.hold_lock(self.native)
+
+    def check_may_end(self, verb: str) -> None:
+        if psycopg_private.in_users_block(self.native) and not self.closed:
+            raise psycopg.ProgrammingError(
+                f"cannot {verb} inside a transaction that psycopg's own transaction() or"
+                " tpc_begin() holds open on this connection"
+            )
+
+    def note_rollback(self) -> None:
+        # psycopg drops its prepared statements at each rollback. Requests that only read so never
+        # meet a generic plan, a frozen literal or an outdated type, and programs lean on that.
+        if self._kept is not None and not self.limits.size_was_given:
+            self._kept.for_engine.clear()
+
+    def _end(self, sql: str) -> runtime.Pending[bool]:
+        if sql != "COMMIT":
+            self.note_rollback()
+        return self._end_in_pipeline(sql) if self._wire.in_users_pipeline else super()._end(sql)
+
+    def _end_in_pipeline(self, sql: str) -> bool:
+        self.owner = Owner.NOBODY
+        self.shield.run(self.native.commit if sql == "COMMIT" else self.native.rollback)
+        return True
+
+    def _follow_command(self, sql: str, status: str) -> None:
+        super()._follow_command(sql, status)
+        if status == "ROLLBACK":
+            self.note_rollback()
+
+    def end_loan(self) -> None:
+        if self.exposed:
+            self.note_rollback()  # the borrower may have made one on the driver's connection
+        super().end_loan()
 
     # Statements
 
@@ -143,64 +221,107 @@ class PsycopgDriver(PostgresDriver):
         if begin is not None:
             pgconn.send_query_params(begin.encode(), None)
 
-    def _cached(self, key: Any) -> _Statement | None:
-        if self._threshold is None or self.pooled or self.shared.unnamed_only:
+    def _statements_for(self, direct: bool) -> Statements | None:
+        kept = self._kept
+        if kept is None or self.pooled:
             return None
-        statement = self._statements.get(key)
-        if statement is not None:
-            self._statements.move_to_end(key)
-        elif self.cache_size:
-            if len(self._statements) >= self.cache_size:
-                self._evict()
-            statement = self._statements[key] = _Statement()
-        return statement
+        if direct or self.limits.size_was_given:
+            return kept.for_direct
+        return None if self.exposed else kept.for_engine
+
+    def _needs_own_cursor(self) -> bool:
+        return self.native.cursor_factory is not psycopg.Cursor or self._wire.in_users_pipeline
+
+    def _refused(self, traits: Traits | None) -> None:
+        """psycopg begins before it looks at the values, so a bad one leaves a transaction open."""
+        if traits is not None:
+            self.begin(traits)
 
     def execute(
-        self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
+        self,
+        sql: str,
+        parameters: Any,
+        traits: Traits | None,
+        cursor: Any = None,
+        direct: bool = False,
     ) -> Result:
-        if self.native.cursor_factory is not psycopg.Cursor:
+        if self._needs_own_cursor():
             return self._by_cursor(sql, parameters, traits, many=False)
         transformer = Transformer(self.native)
-        query = psycopg_private.bind(transformer, sql, parameters)
-        begin = self.starting(traits)
-        if not query.params and b";" in query.query:
-            # Only the simple protocol takes several statements at once.
-            if begin is not None:
-                self.command(begin)
-            replies = self._wire.query(query.query)
-            first, *following = (self._result(sql, transformer, reply) for reply in replies)
-            first.following = following
-            return first
-
-        pgconn = self._pgconn
-        statement = self._cached((query.query, query.types))
-        self._open_flight(begin)
-        if statement is not None and statement.name is not None:
-            self._reused = True
-            pgconn.send_query_prepared(statement.name, query.params, query.formats)
-            reply = (self._wire.land())[-1]
-            return self._result(sql, transformer, reply, statement.description)
-        if statement is None or statement.uses < (self._threshold or 0):
-            pgconn.send_query_params(query.query, query.params, query.types, query.formats)
-            result = self._result(sql, transformer, (self._wire.land())[-1])
-            if statement is not None and str(result.status).startswith(EVERYDAY):
-                statement.uses += 1
-            return result
-        name = self.new_name()
-        pgconn.send_prepare(name.encode(), query.query, query.types)
-        pgconn.send_query_prepared(name.encode(), query.params, query.formats)
         try:
-            result = self._result(sql, transformer, (self._wire.land())[-1])
-        except BaseException:
-            self.dead_statements.append(name)
+            query = psycopg_private.bind(transformer, sql, parameters)
+        except Exception:
+            self._refused(traits)
             raise
-        statement.name, statement.description = name.encode(), result.description  # type: ignore[assignment]
+        text = sql if isinstance(sql, str) else query.query.decode(transformer.encoding)
+        if not query.params and b";" in query.query:
+            return self._run_script(text, query.query, transformer, traits)
+
+        statements, key = self._statements_for(direct), None
+        if statements is not None and statements.is_familiar(query.query, query.types):
+            reuse = self.reuse_of(text)
+            if reuse is Reuse.UNDER_THE_SAME_SETTINGS:
+                reading = self.known_reading() or self.ask_reading(traits)
+                key = query.query, query.types, reading
+            elif reuse is Reuse.ALWAYS:
+                key = query.query, query.types, ""
+        begin = self.starting(traits)
+        prepared = None if statements is None else statements.prepared.get(key)
+        name = self.new_name().encode() if key and not prepared else None
+        self._reused = prepared is not None
+        try:
+            reply = self._send(begin, query, prepared.name if prepared else name, bool(name))
+            description = prepared.description if prepared else None
+            result = self._result(text, parameters, transformer, reply, description)
+        except BaseException:
+            if name:
+                self.dead_statements.append(name.decode())
+            if statements is not None:
+                statements.forget(query.query, query.types, key)
+            raise
+        if name and statements is not None:
+            statements.prepared.put(key, Prepared(name, result.description))
         return result
 
-    def _result(self, sql: Any, transformer: Any, reply: Any, description: Any = None) -> Result:
+    def _send(self, begin: str | None, query: Any, name: bytes | None, is_new: bool) -> Any:
+        """Run one statement, under a name if it has one, and give its reply."""
+        pgconn = self._pgconn
+        self._open_flight(begin)
+        try:
+            if name is None:
+                pgconn.send_query_params(query.query, query.params, query.types, query.formats)
+            else:
+                if is_new:
+                    pgconn.send_prepare(name, query.query, query.types)
+                pgconn.send_query_prepared(name, query.params, query.formats)
+        except Exception:
+            self._wire.land_after_refusal()
+            raise
+        return (self._wire.land())[-1]
+
+    def _run_script(
+        self, text: str, script: bytes, transformer: Any, traits: Traits | None
+    ) -> Result:
+        """Only the simple protocol takes several statements at once."""
+        if (begin := self.starting(traits)) is not None:
+            self.command(begin)
+        try:
+            replies = self._wire.query(script)
+        except psycopg.Error:
+            # The statements before the one that failed have run, and may have been committed.
+            self.finished(text, None, "SET")
+            if self.in_transaction and self.owner is Owner.NOBODY and not self.exposed:
+                self.owner = Owner.BORROWER
+            raise
+        first, *following = (self._result(text, None, transformer, reply) for reply in replies)
+        first.following = following
+        return first
+
+    def _result(
+        self, sql: str, parameters: Any, transformer: Any, reply: Any, description: Any = None
+    ) -> Result:
         status = (reply.command_status or b"").decode()
-        if not status.startswith(EVERYDAY):
-            self.noticed(str(sql), status)
+        self.finished(sql, parameters, status)
         if reply.status != _TUPLES:
             count = reply.command_tuples
             return Result(None, [], -1 if count is None else count, status)
@@ -224,18 +345,21 @@ class PsycopgDriver(PostgresDriver):
         return tuple(columns)
 
     def _by_cursor(self, sql: str, parameters: Any, traits: Traits | None, *, many: bool) -> Result:
-        """Run on the user's `cursor_factory`, which may bind on the client or log."""
-        if (begin := self.starting(traits)) is not None:
+        """Run on psycopg's cursor: the user's class may bind on the client, or log."""
+        begins_itself = traits is not None and self._wire.in_users_pipeline
+        if begins_itself:
+            self.owner = Owner.ASYNCDB
+        elif (begin := self.starting(traits)) is not None:
             self.command(begin)
 
         def run() -> Result:
             with self.native.cursor(row_factory=psycopg.rows.tuple_row) as cursor:
                 (cursor.executemany if many else cursor.execute)(sql, parameters)
                 rows = [] if cursor.description is None else cursor.fetchall()
-                self.noticed(str(sql), cursor.statusmessage or "")
+                self.finished(str(sql), parameters, cursor.statusmessage or "")
                 return Result(cursor.description, rows, cursor.rowcount, cursor.statusmessage)
 
-        autocommit, self.autocommit = self.autocommit, True
+        autocommit, self.autocommit = self.autocommit, not begins_itself
         try:
             return self.shield.run(run)
         finally:
@@ -244,44 +368,66 @@ class PsycopgDriver(PostgresDriver):
     def execute_many(
         self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
     ) -> Result:
-        if self.native.cursor_factory is not psycopg.Cursor:
+        if self._needs_own_cursor():
             return self._by_cursor(sql, parameters, traits, many=True)
         # Convert every row first: once something is queued, it cannot be taken back.
-        self._row = 0
-        query = psycopg_private.bind(Transformer(self.native), sql, parameters[0])
-        rows = []
-        for self._row, values in enumerate(parameters):
-            query.dump(values)
-            rows.append((query.params, query.types, query.formats))
+        self._row, rows = 0, []
+        try:
+            query = psycopg_private.bind(Transformer(self.native), sql, parameters[0])
+            for self._row, values in enumerate(parameters):
+                query.dump(values)
+                rows.append((query.params, query.types, query.formats))
+        except Exception:
+            self._refused(traits)
+            raise
         self._row = None
         self._open_flight(self.starting(traits))
-        prepared_for = None
-        for params, types, formats in rows:
-            if types != prepared_for:
-                self._pgconn.send_prepare(b"", query.query, types)
-                prepared_for = types
-            self._pgconn.send_query_prepared(b"", params, formats)
-        return Result(rowcount=sum(reply.command_tuples or 0 for reply in self._wire.land()))
+        prepared_for, queued = None, 0
+        try:
+            for params, types, formats in rows:
+                if queued >= _PART:
+                    self._wire.send_part()
+                    queued = 0
+                if types != prepared_for:
+                    self._pgconn.send_prepare(b"", query.query, types)
+                    prepared_for, queued = types, queued + len(query.query)
+                self._pgconn.send_query_prepared(b"", params, formats)
+                queued += 64 + sum(map(len, filter(None, params or ())))
+        except psycopg.Error:
+            self._wire.land_after_refusal()
+            raise
+        replies = self._wire.land()
+        self.finished(str(sql), parameters, "")
+        return Result(rowcount=sum(reply.command_tuples or 0 for reply in replies))
 
     def open_cursor(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> ServerCursor:
-        if not is_query(sql):
+        if not is_query(sql) or self._wire.in_users_pipeline:
             return Finished(self.execute(sql, parameters, traits))
         name = self.new_name()
         transformer = Transformer(self.native)
-        query = psycopg_private.bind(transformer, sql, parameters)
+        try:
+            query = psycopg_private.bind(transformer, sql, parameters)
+        except Exception:
+            self._refused(traits)
+            raise
         declare = f"DECLARE {name} NO SCROLL CURSOR FOR ".encode() + query.query
         self._open_flight(self.starting(traits))
-        self._pgconn.send_query_params(declare, query.params, query.types, query.formats)
-        self._pgconn.send_describe_portal(name.encode())
+        try:
+            self._pgconn.send_query_params(declare, query.params, query.types, query.formats)
+            self._pgconn.send_describe_portal(name.encode())
+        except Exception:
+            self._wire.land_after_refusal()
+            raise
         reply = (self._wire.land())[-1]
+        self.finished(sql, parameters, "")
         return Portal(self, name, self._describe(transformer, reply), transformer)
 
     def fetch_portal(self, cursor: Portal, count: int) -> list[Any]:
         self._reused = False
         (reply,) = self._wire.query(f"FETCH {count:d} FROM {cursor.name}".encode())
-        return self._result("", cursor.state, reply, cursor.description).rows
+        return self._result("FETCH", None, cursor.state, reply, cursor.description).rows
 
     def command(self, sql: str) -> str:
         self._reused = False
@@ -375,13 +521,24 @@ class PsycopgDriver(PostgresDriver):
         diag = error.diag
         message = diag.message_primary or ""
         return Report(
-            error.sqlstate, message, diag.constraint_name, diag.source_function, diag.context
+            error.sqlstate,
+            message,
+            diag.constraint_name,
+            diag.source_function,
+            diag.context,
+            diag.statement_position,
         )
 
     @classmethod
     def is_transient(cls, error: Exception) -> bool:
-        reachable = isinstance(error, psycopg.OperationalError | OSError)
-        return reachable and not _REFUSALS.search(str(error))
+        if not isinstance(error, psycopg.OperationalError | OSError):
+            return False
+        if cls.is_full(error):
+            return True
+        # The server may refuse a password in any language, and must not be asked again for ever.
+        gave_password = getattr(getattr(error, "pgconn", None), "used_password", False)
+        words = str(error)
+        return not _REFUSALS.search(words) and (not gave_password or bool(_PASSING.search(words)))
 
     def left_running(self, error: Exception) -> bool:
         return self._wire.busy

@@ -1,0 +1,102 @@
+"""What a PostgreSQL statement's text tells about its dealings with the session's settings.
+
+A wrong "yes" to any of these questions costs only time, so the text is searched as it is, with
+its strings and comments.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from enum import Enum
+from functools import lru_cache
+from typing import NamedTuple
+
+_FIRST_WORD = re.compile(r"(?:[\s(]|--[^\n]*\n|/\*[^*]*\*/)*(\w*)")
+# The server reads these without looking up a name or a value, and runs them without a snapshot.
+_COMMANDS = frozenset(
+    {
+        *("abort", "begin", "close", "commit", "discard", "end", "listen", "lock", "notify"),
+        *("release", "reset", "rollback", "savepoint", "set", "show", "start", "unlisten"),
+    }
+)
+# The server turns such a string into a value once, when it parses the statement.
+_MOMENT = re.compile(r"'\s*(now|today|tomorrow|yesterday)\b")
+# The settings that decide what a statement's names and literals mean, in all their spellings.
+_READING = re.compile(
+    r"(?<![\w.])(search_path|schema|role|(session_)?authorization|time\s*zone\w*|datestyle"
+    r"|intervalstyle|standard_conforming_strings|all)\b"
+)
+_COMPUTED_NAME = re.compile(r"set_config\W*\((?!\s*('[\w.]*'|\$\d+|%s|%\(\w+\)s)(::\w+)?\s*,)")
+_DEFAULTS = re.compile(r"session\s+characteristics|default_transaction_|reset\s+all")
+_LOCAL = re.compile(r"\bset\s+(local|transaction|constraints)\b|set_config")
+# A longer text is seldom run twice, and not worth the memory.
+_LONGEST_REMEMBERED = 4096
+
+
+class Reuse(Enum):
+    """When a statement that was prepared earlier may be run again."""
+
+    ALWAYS = 1
+    UNDER_THE_SAME_SETTINGS = 2
+    NEVER = 3
+
+
+class Effects(NamedTuple):
+    reuse: Reuse
+    # It may run SET, RESET or set_config.
+    sets: bool
+
+
+def effects_of(sql: str) -> Effects:
+    return (_remembered if len(sql) <= _LONGEST_REMEMBERED else _effects_of)(sql)
+
+
+def _effects_of(sql: str) -> Effects:
+    text = sql.lower()
+    first = _first_word(text)
+    configures = "set_config" in text
+    sets = configures or first in ("set", "reset", "discard", "do", "")
+    if first in ("fetch", "execute", "") or ("'" in text and _MOMENT.search(text)):
+        # What FETCH and EXECUTE give depends on a cursor or statement that may be replaced.
+        return Effects(Reuse.NEVER, sets)
+    if first in _COMMANDS or (configures and "from" not in text):
+        return Effects(Reuse.ALWAYS, sets)
+    return Effects(Reuse.UNDER_THE_SAME_SETTINGS, sets)
+
+
+_remembered = lru_cache(maxsize=1024)(_effects_of)
+
+
+def _first_word(text: str) -> str:
+    """Empty if a comment that is hard to read comes first."""
+    match = _FIRST_WORD.match(text)
+    return match[1] if match else ""
+
+
+def may_change_reading(sql: str, parameters: object) -> bool:
+    """Whether a statement that sets something may set search_path, the role or the like."""
+    text = _with_values(sql, parameters)
+    unreadable = _first_word(text) in ("do", "") or _COMPUTED_NAME.search(text) is not None
+    return unreadable or _READING.search(text) is not None
+
+
+def may_change_defaults(sql: str, parameters: object) -> bool:
+    """Whether it may set the isolation level or mode that later transactions start with."""
+    return _DEFAULTS.search(_with_values(sql, parameters)) is not None
+
+
+def may_set_locally(sql: str) -> bool:
+    """Whether it may set something that ends with the transaction."""
+    return _LOCAL.search(sql.lower()) is not None
+
+
+def _with_values(sql: str, parameters: object) -> str:
+    """The text, followed by every string among the parameters of one run or of a batch."""
+    return " ".join([sql, *_strings(parameters)]).lower()
+
+
+def _strings(value: object) -> Iterable[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _strings(item)

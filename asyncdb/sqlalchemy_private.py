@@ -239,6 +239,11 @@ def new_context(
     )
 
 
+def mark_buffered(context: Any) -> None:
+    """The statement needed no server-side cursor, so `await execute()` may return its result."""
+    context._is_server_side = False
+
+
 def prepare_cursor(context: Any) -> None:
     """Set up Oracle's out variables, output handlers and input sizes."""
     context.pre_exec()

@@ -7,7 +7,7 @@ from sqlalchemy import exc
 from asyncdb import errors
 from asyncdb.aio.scope import Lease, Scope
 from asyncdb.drivers.aio.base import Driver
-from asyncdb.drivers.values import Owner, Traits
+from asyncdb.drivers.values import JOINING, Owner, Traits
 from asyncdb.runtime import on_asyncio as runtime
 
 _LEFT_OPEN = (
@@ -60,7 +60,7 @@ class Block:
             traits, driver = parent.current_traits(), self._link.driver
             joins = driver.has_explicit_begin and not parent.lease.inherits_transaction
             if traits is None and joins and self._link.is_in_transaction:
-                traits = Traits()  # begun by the user's own BEGIN
+                traits = JOINING
             if traits is None:
                 traits = checked_traits(driver, self._asked, parent.lease.defaults)
                 await self._begin(parent.lease, traits)

@@ -18,7 +18,16 @@ from asyncdb.drivers.asyncpg_errors import from_server, refused_a_value
 from asyncdb.drivers.asyncpg_narrowing import Narrowing, narrowing, would_lose
 from asyncdb.drivers.asyncpg_private import rowcount
 from asyncdb.drivers.statement_cache import StatementCache
-from asyncdb.drivers.values import Column, CopyUnsupported, Owner, Result, Shared, Target, Traits
+from asyncdb.drivers.values import (
+    JOINING,
+    Column,
+    CopyUnsupported,
+    Owner,
+    Result,
+    Shared,
+    Target,
+    Traits,
+)
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.postgres import DEFAULT_LIMITS, CacheLimits, Host, Plan
 from asyncdb.sql.effects import Reuse
@@ -138,7 +147,7 @@ class AsyncpgDriver(PostgresDriver):
         return True
 
     async def begin(self, traits: Traits) -> None:
-        if self._must_nest():
+        if self._must_nest(traits):
             await self._nest(traits)
         elif (sql := self.starting(traits)) is not None:
             self._wire.mark_transaction(True)
@@ -148,8 +157,8 @@ class AsyncpgDriver(PostgresDriver):
                 self._forget_failed_begin(error)
                 raise
 
-    def _must_nest(self) -> bool:
-        return self.owner is Owner.NOBODY and self.in_transaction
+    def _must_nest(self, traits: Traits) -> bool:
+        return self.owner is Owner.NOBODY and self.in_transaction and traits is not JOINING
 
     async def _nest(self, traits: Traits) -> None:
         """asyncpg sets a savepoint inside its own block, and refuses inside a bare BEGIN."""
@@ -222,7 +231,7 @@ class AsyncpgDriver(PostgresDriver):
         self, sql: str, rows: Any, traits: Traits | None, run: Callable[..., Any], *args: Any
     ) -> tuple[_Prepared, Any]:
         """Await `run(statement, *args)`, on a statement from the cache or on a new one."""
-        if traits is not None and self._must_nest():
+        if traits is not None and self._must_nest(traits):
             await self._nest(traits)
         if self.exposed:
             self.known_reading()  # notices the borrower's statements, before ours are counted
@@ -372,7 +381,7 @@ class AsyncpgDriver(PostgresDriver):
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> ServerCursor:
         only_reads = is_query(sql)
-        if traits is None and not self.in_transaction:
+        if (traits is None or self.begun) and not self.in_transaction:
             if only_reads:
                 raise asyncpg.NoActiveSQLTransactionError("a stream needs a transaction")
             return Finished(await self.execute(sql, parameters, traits))

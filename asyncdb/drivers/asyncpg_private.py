@@ -78,7 +78,7 @@ class Connection(asyncpg.Connection):
             await super()._cancel(waiter, *rest)  # type: ignore[misc]
             return
         try:
-            await send_cancel(self)
+            await send_cancel(self, self._protocol)  # type: ignore[attr-defined]
         except OSError:
             self.terminate()
         finally:
@@ -114,9 +114,9 @@ def uses_direct_tls(native: Any) -> bool:
     return bool(is_tcp and params.ssl and params.ssl_negotiation == "direct")
 
 
-async def send_cancel(native: Any) -> None:
+async def send_cancel(native: Any, protocol: Any) -> None:
     """Ask the server to stop the running statement, and wait until it has taken the request."""
-    pid, secret = native._protocol.backend_pid, native._protocol.backend_secret
+    pid, secret = protocol.backend_pid, protocol.backend_secret
     with suppress(ConnectionResetError):  # how some servers say that they have
         if not uses_direct_tls(native):
             await asyncpg.connect_utils._cancel(  # type: ignore[attr-defined]
@@ -434,7 +434,7 @@ class FastWire(PublicWire):
         self._protocol.resume_writing()
 
     async def cancel(self) -> None:
-        await send_cancel(self._inner)
+        await send_cancel(self._inner, self._protocol)
 
     async def until_cancelled(self) -> None:
         await self._protocol._wait_for_cancellation()

@@ -14,6 +14,10 @@ class Traits(NamedTuple):
     deferrable: bool | None = None
 
 
+# For statements that belong in a transaction which the user began, and alone may end.
+JOINING = Traits()
+
+
 class Owner(Enum):
     """Who began a connection's transaction, and so who may end it."""
 

@@ -76,13 +76,17 @@ class Link(Upkeep):
             return driver.native
         if runtime.IS_ASYNC and self._chores and runtime.can_block():
             runtime.block_on(self.settled())
+        self.begin_if_deferred()
+        return driver.native
+
+    def begin_if_deferred(self) -> None:
+        """For blocking code, or code in SQLAlchemy's greenlet, that could tell the difference."""
         traits, self._deferred = self._deferred, None
         if traits is not None and not (self.has_transaction or self.closed):
             if runtime.can_block():
                 runtime.block_on(self.begin(traits))
             else:
                 self._begin_unawaited(traits)
-        return driver.native
 
     def _begin_unawaited(self, traits: Traits) -> None:
         """`driver_connection` is a plain attribute, so its reader cannot wait for a BEGIN."""
@@ -335,15 +339,18 @@ class Link(Upkeep):
     def end_loan(self) -> bool:
         """The part of `reclaim` that any pool class needs. Tells whether nothing is left to do."""
         self._rollback_is_awaited = False
-        self.driver.end_loan()
+        driver = self.driver
         # SQLAlchemy's dialects drop an interrupted connection, and with it the locks and settings
-        # that a `finally` had no chance to release. Notes in `info` may describe those settings.
+        # that a `finally` had no chance to release. Ours is kept only if it can be made as good
+        # as new, which rules out state on the driver's object, and notes in `info` that would lie.
         if self._cut_short:
             self._cut_short = False
-            if self.driver.can_start_afresh and not (self.record and self.record.info):
+            driver.traits, driver.autocommit = self._baseline
+            if driver.can_start_afresh and not (driver.exposed or self.record.info):
                 self._chores.add(Chore.START_AFRESH)
             else:
                 self._unfit = "interrupted"
+        driver.end_loan()
         return not self._chores or self._settle().is_set
 
     def _has_work(self) -> bool:

@@ -7,7 +7,7 @@ from sqlalchemy import exc
 
 from asyncdb import errors
 from asyncdb.drivers.sync.base import Driver
-from asyncdb.drivers.values import Owner, Traits
+from asyncdb.drivers.values import JOINING, Owner, Traits
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sync.scope import Lease, Scope
 
@@ -61,7 +61,7 @@ class Block:
             traits, driver = parent.current_traits(), self._link.driver
             joins = driver.has_explicit_begin and not parent.lease.inherits_transaction
             if traits is None and joins and self._link.is_in_transaction:
-                traits = Traits()  # begun by the user's own BEGIN
+                traits = JOINING
             if traits is None:
                 traits = checked_traits(driver, self._asked, parent.lease.defaults)
                 self._begin(parent.lease, traits)

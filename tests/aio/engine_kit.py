@@ -49,6 +49,19 @@ async def next_native(engine):
         return await native_of(connection)
 
 
+async def run_on(native, sql):
+    """Run SQL on the driver's own connection, and give the first value if there is one."""
+    if hasattr(native, "fetchval"):
+        return await native.fetchval(sql)
+    cursor = native.cursor()
+    await cursor.execute(sql)
+    return None if cursor.description is None else (await cursor.fetchone())[0]
+
+
+async def ids_in(pool, table):
+    return [row.id for row in await pool.fetch_all(select(table.c.id).order_by(table.c.id))]
+
+
 def is_closed(native):
     if hasattr(native, "is_healthy"):
         return not native.is_healthy()

@@ -131,6 +131,13 @@ class Proxy:
                 link.server.close()
         self._wake()
 
+    def tell_clients(self, data: bytes) -> None:
+        """Send bytes to every client, as if from the server, ahead of its next reply."""
+        with self._lock:
+            for link in self._links:
+                link.client.outgoing += data
+        self._wake()
+
     def refuse(self) -> None:
         """Stop listening. The existing connections go on."""
         with self._lock:

@@ -50,6 +50,19 @@ def next_native(engine):
         return native_of(connection)
 
 
+def run_on(native, sql):
+    """Run SQL on the driver's own connection, and give the first value if there is one."""
+    if hasattr(native, "fetchval"):
+        return native.fetchval(sql)
+    cursor = native.cursor()
+    cursor.execute(sql)
+    return None if cursor.description is None else (cursor.fetchone())[0]
+
+
+def ids_in(pool, table):
+    return [row.id for row in pool.fetch_all(select(table.c.id).order_by(table.c.id))]
+
+
 def is_closed(native):
     if hasattr(native, "is_healthy"):
         return not native.is_healthy()

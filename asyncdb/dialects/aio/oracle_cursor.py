@@ -60,6 +60,10 @@ class OracleCursor(AdaptedCursor):
     def rowfactory(self, factory: Callable[..., Any] | None) -> None:
         self._factory, self._factory_is_for = factory, self.native.statement
 
+    @property
+    def ran_whole(self) -> bool:
+        return self._buffered or self.description is None
+
     # Statements
 
     def execute(self, statement: Any, parameters: Any = None, **kw: Any) -> Self | None:  # type: ignore[override]

@@ -86,6 +86,8 @@ class PostgresBridge(Bridge):
 
     def do_prepare_twophase(self, connection: Any, xid: Any) -> None:
         adapter = connection.connection.dbapi_connection
+        if adapter.autocommit and not adapter.link.has_transaction:
+            raise exc.InvalidRequestError("Under AUTOCOMMIT there is no transaction to prepare")
         status = adapter.execute(f"PREPARE TRANSACTION {_literal(xid)}").statusmessage
         adapter.rollback()
         if status == "ROLLBACK":

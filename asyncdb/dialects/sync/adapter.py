@@ -152,8 +152,11 @@ class SyncAdaptedConnection(AdaptedBase):
     def check_may_change(self, name: str) -> None:
         link = self.link
         # A refusal while the pool resets a connection would keep it from getting back.
-        is_lent = link.record is None or link.record.in_use
-        if link.driver.refuses_changes_in_transaction and link.is_in_transaction and is_lent:
+        if not (link.is_in_transaction and link.record.in_use):
+            return
+        if not link.driver.refuses_changes_in_transaction:
+            link.begin_if_deferred()  # the change is for the next transaction, not for this one
+        else:
             raise self.dbapi.ProgrammingError(
                 f"cannot change {name!r} while a transaction is open. Commit or roll back first"
             )

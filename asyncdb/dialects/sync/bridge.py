@@ -18,7 +18,7 @@ from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.url import DiscreetURL, describe
 from asyncdb.sql.purity import is_plain_read
 from asyncdb.sql.statements import Statements
-from asyncdb.sqlalchemy_private import as_bool, wrap_creator
+from asyncdb.sqlalchemy_private import as_bool, mark_buffered, wrap_creator
 from asyncdb.sync.link import Link
 
 
@@ -178,6 +178,11 @@ class Bridge(DefaultDialect):
             cursor.execute_read(statement, parameters)
         else:
             cursor.execute(statement, parameters)
+            _note_if_whole(cursor, context)
+
+    def do_execute_no_params(self, cursor: Any, statement: str, context: Any = None) -> None:
+        cursor.execute(statement)
+        _note_if_whole(cursor, context)
 
     def _needs_no_transaction(self, cursor: Any, statement: str, context: Any) -> bool:
         link = cursor.connection.link
@@ -197,6 +202,12 @@ class Bridge(DefaultDialect):
             link.roll_back_to(self.identifier_preparer.quote(name))
         elif not link.doomed:  # an interrupted transaction has lost its savepoints
             super().do_rollback_to_savepoint(connection, name)  # type: ignore[no-untyped-call]
+
+
+def _note_if_whole(cursor: Any, context: Any) -> None:
+    # In a pipeline, the cursor is psycopg's own.
+    if getattr(cursor, "server_side", False) and context is not None and cursor.ran_whole:
+        mark_buffered(context)
 
 
 def _on_error(context: ExceptionContext) -> None:

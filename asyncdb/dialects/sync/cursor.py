@@ -51,6 +51,11 @@ class AdaptedCursor(CursorBase):
     def __iter__(self) -> Iterator[Any]:
         return iter(self.fetchone, None)
 
+    @property
+    def ran_whole(self) -> bool:
+        """Whether the latest statement left no rows on the server."""
+        return self._source is None
+
     def execute(self, sql: Any, parameters: Any = None) -> Self | None:
         self._execute(sql, parameters, self.connection.current_traits())
         return self

@@ -17,6 +17,7 @@ from asyncdb.drivers.aio.base import Finished, ServerCursor, Sink
 from asyncdb.drivers.aio.libpq import Wire
 from asyncdb.drivers.aio.postgres import Portal, PostgresDriver, Role
 from asyncdb.drivers.postgres_errors import Report
+from asyncdb.drivers.psycopg_batch import Batch
 from asyncdb.drivers.psycopg_statements import Prepared, Statements
 from asyncdb.drivers.values import Column, Owner, Result, Shared, Target, Traits
 from asyncdb.runtime import on_asyncio as runtime
@@ -371,30 +372,27 @@ class PsycopgDriver(PostgresDriver):
     ) -> Result:
         if self._needs_own_cursor():
             return await self._by_cursor(sql, parameters, traits, many=True)
-        # Convert every row first: once something is queued, it cannot be taken back.
-        self._row, rows = 0, []
+        batch = Batch(Transformer(self.native), sql, parameters)
         try:
-            query = psycopg_private.bind(Transformer(self.native), sql, parameters[0])
-            for self._row, values in enumerate(parameters):
-                query.dump(values)
-                rows.append((query.params, query.types, query.formats))
+            batch.check()
         except Exception:
+            self._row = batch.row
             await self._refused(traits)
             raise
         self._row = None
         self._open_flight(self.starting(traits))
         prepared_for, queued = None, 0
         try:
-            for params, types, formats in rows:
+            for params, types, formats, size in batch:
                 if queued >= _PART:
                     await self._wire.send_part()
                     queued = 0
                 if types != prepared_for:
-                    self._pgconn.send_prepare(b"", query.query, types)
-                    prepared_for, queued = types, queued + len(query.query)
+                    self._pgconn.send_prepare(b"", batch.sql, types)
+                    prepared_for, queued = types, queued + len(batch.sql)
                 self._pgconn.send_query_prepared(b"", params, formats)
-                queued += 64 + sum(map(len, filter(None, params or ())))
-        except psycopg.Error:
+                queued += size
+        except Exception:
             await self._wire.land_after_refusal()
             raise
         replies = await self._wire.land()

@@ -15,6 +15,7 @@ from psycopg.adapt import Transformer
 
 from asyncdb.drivers import psycopg_private, sockets
 from asyncdb.drivers.postgres_errors import Report
+from asyncdb.drivers.psycopg_batch import Batch
 from asyncdb.drivers.psycopg_statements import Prepared, Statements
 from asyncdb.drivers.sync.base import Finished, ServerCursor, Sink
 from asyncdb.drivers.sync.libpq import Wire
@@ -370,30 +371,27 @@ class PsycopgDriver(PostgresDriver):
     ) -> Result:
         if self._needs_own_cursor():
             return self._by_cursor(sql, parameters, traits, many=True)
-        # Convert every row first: once something is queued, it cannot be taken back.
-        self._row, rows = 0, []
+        batch = Batch(Transformer(self.native), sql, parameters)
         try:
-            query = psycopg_private.bind(Transformer(self.native), sql, parameters[0])
-            for self._row, values in enumerate(parameters):
-                query.dump(values)
-                rows.append((query.params, query.types, query.formats))
+            batch.check()
         except Exception:
+            self._row = batch.row
             self._refused(traits)
             raise
         self._row = None
         self._open_flight(self.starting(traits))
         prepared_for, queued = None, 0
         try:
-            for params, types, formats in rows:
+            for params, types, formats, size in batch:
                 if queued >= _PART:
                     self._wire.send_part()
                     queued = 0
                 if types != prepared_for:
-                    self._pgconn.send_prepare(b"", query.query, types)
-                    prepared_for, queued = types, queued + len(query.query)
+                    self._pgconn.send_prepare(b"", batch.sql, types)
+                    prepared_for, queued = types, queued + len(batch.sql)
                 self._pgconn.send_query_prepared(b"", params, formats)
-                queued += 64 + sum(map(len, filter(None, params or ())))
-        except psycopg.Error:
+                queued += size
+        except Exception:
             self._wire.land_after_refusal()
             raise
         replies = self._wire.land()

@@ -233,12 +233,11 @@ class AsyncpgDriver(PostgresDriver):
         """Await `run(statement, *args)`, on a statement from the cache or on a new one."""
         if traits is not None and self._must_nest(traits):
             await self._nest(traits)
-        if self.exposed:
-            self.known_reading()  # notices the borrower's statements, before ours are counted
+        self.notice_borrowers_statements()  # before ours are counted among them
         key: tuple[str, str | None] | None = None
         reuse = self.reuse_of(sql) if self.limits.size else Reuse.NEVER
         if reuse is Reuse.UNDER_THE_SAME_SETTINGS:
-            key = sql, self.known_reading() or await self.ask_reading(traits)
+            key = sql, self.known_parse_settings() or await self.ask_parse_settings(traits)
         elif reuse is Reuse.ALWAYS:
             key = sql, None
         had_begun = self.begun

@@ -21,7 +21,7 @@ _COMMANDS = frozenset(
 # The server turns such a string into a value once, when it parses the statement.
 _MOMENT = re.compile(r"'\s*(now|today|tomorrow|yesterday)\b")
 # The settings that decide what a statement's names and literals mean, in all their spellings.
-_READING = re.compile(
+_PARSE_SETTINGS = re.compile(
     r"(?<![\w.])(search_path|schema|role|(session_)?authorization|time\s*zone\w*|datestyle"
     r"|intervalstyle|standard_conforming_strings|all)\b"
 )
@@ -72,11 +72,11 @@ def _first_word(text: str) -> str:
     return match[1] if match else ""
 
 
-def may_change_reading(sql: str, parameters: object) -> bool:
+def may_change_parsing(sql: str, parameters: object) -> bool:
     """Whether a statement that sets something may set search_path, the role or the like."""
     text = _with_values(sql, parameters)
     unreadable = _first_word(text) in ("do", "") or _COMPUTED_NAME.search(text) is not None
-    return unreadable or _READING.search(text) is not None
+    return unreadable or _PARSE_SETTINGS.search(text) is not None
 
 
 def may_change_defaults(sql: str, parameters: object) -> bool:

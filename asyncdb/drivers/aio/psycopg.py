@@ -1,7 +1,5 @@
 """The psycopg driver."""
 
-import math
-import re
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -13,6 +11,7 @@ from psycopg import pq
 from psycopg.adapt import Transformer
 
 from asyncdb.drivers import psycopg_private, sockets
+from asyncdb.drivers.aio import psycopg_connect
 from asyncdb.drivers.aio.base import Finished, ServerCursor, Sink
 from asyncdb.drivers.aio.libpq import Wire
 from asyncdb.drivers.aio.postgres import Portal, PostgresDriver, Role
@@ -31,14 +30,6 @@ _ACTIVE = int(pq.TransactionStatus.ACTIVE)
 _IDLE = int(pq.TransactionStatus.IDLE)
 # libpq 17 can close a statement or portal at the protocol level, which never fails.
 _CAN_CLOSE = psycopg.capabilities.has_send_close_prepared()
-# libpq gives a failure to connect no code, only words.
-_REFUSALS = re.compile(
-    r"authentication failed|does not exist|no password supplied|pg_hba\.conf|not permitted"
-    r"|permission denied for|certificate|no such (user|database)|does not support SSL"
-    r"|channel binding|invalid |unrecognized|unsupported startup"
-)
-# libpq's own words for a broken network, and the server's for its start or end.
-_PASSING = re.compile(r"closed|could not (receive|send)|SSL |time(d )?out|starting|shut|terminat")
 # The pipeline is emptied onto the network whenever about this many bytes are queued.
 _PART = 1 << 17
 
@@ -92,24 +83,7 @@ class PsycopgDriver(PostgresDriver):
 
     @classmethod
     async def connect(cls, plan: Plan, host: Host, shared: Shared, timeout: float | None) -> Self:
-        arguments = {**plan.arguments(host), "connect_timeout": math.ceil(timeout or 0)}
-        limited = dict(arguments)
-        if plan.command_timeout and not (plan.pooler or shared.refuses_options):
-            # In front, so that a statement_timeout among the user's own options goes first.
-            option = f"-c statement_timeout={math.ceil(plan.command_timeout * 1000)}"
-            limited["options"] = f"{option} {arguments.get('options', '')}".rstrip()
-        try:
-            async with runtime.limit(timeout):
-                try:
-                    native = await psycopg.AsyncConnection.connect(**limited)
-                except psycopg.OperationalError as error:
-                    if limited == arguments or "unsupported startup" not in str(error):
-                        raise
-                    shared.refuses_options = True
-                    native = await psycopg.AsyncConnection.connect(**arguments)
-        except psycopg.errors.ConnectionTimeout as error:
-            raise TimeoutError from error
-        self = cls(native, shared, plan.cache)
+        self = cls(await psycopg_connect.connect(plan, host, shared, timeout), shared, plan.cache)
         self._command_timeout = plan.command_timeout or None
         return self
 
@@ -261,8 +235,8 @@ class PsycopgDriver(PostgresDriver):
         if statements is not None and statements.is_familiar(query.query, query.types):
             reuse = self.reuse_of(text)
             if reuse is Reuse.UNDER_THE_SAME_SETTINGS:
-                reading = self.known_reading() or await self.ask_reading(traits)
-                key = query.query, query.types, reading
+                settings = self.known_parse_settings() or await self.ask_parse_settings(traits)
+                key = query.query, query.types, settings
             elif reuse is Reuse.ALWAYS:
                 key = query.query, query.types, ""
         begin = self.starting(traits)
@@ -528,16 +502,7 @@ class PsycopgDriver(PostgresDriver):
             diag.statement_position,
         )
 
-    @classmethod
-    def is_transient(cls, error: Exception) -> bool:
-        if not isinstance(error, psycopg.OperationalError | OSError):
-            return False
-        if cls.is_full(error):
-            return True
-        # The server may refuse a password in any language, and must not be asked again for ever.
-        gave_password = getattr(getattr(error, "pgconn", None), "used_password", False)
-        words = str(error)
-        return not _REFUSALS.search(words) and (not gave_password or bool(_PASSING.search(words)))
+    is_transient = staticmethod(psycopg_connect.is_transient)
 
     def left_running(self, error: Exception) -> bool:
         return self._wire.busy

@@ -7,12 +7,12 @@ import secrets
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cache
-from time import monotonic
 from typing import Any, ClassVar, NamedTuple, Self
 
 from sqlalchemy import exc
 
 from asyncdb import errors
+from asyncdb.drivers import postgres_settings as settings
 from asyncdb.drivers.postgres_errors import Report, says_full
 from asyncdb.drivers.sync.base import Driver, ServerCursor
 from asyncdb.drivers.values import Owner, Shared, Traits
@@ -22,30 +22,12 @@ from asyncdb.sql import effects
 from asyncdb.sql.effects import Reuse
 
 _TEMPORARY = re.compile(r"\s*create\s+(local\s+)?temp", re.IGNORECASE)
-
-
-def _joined(*names: str) -> str:
-    values = ", ".join(f"pg_catalog.current_setting('{name}')" for name in names)
-    return f"pg_catalog.concat_ws('|', {values})"
-
-
-# The settings that decide what a statement's names and literals mean, as one string.
-_READING = _joined(
-    *("search_path", "role", "session_authorization", "TimeZone", "DateStyle", "IntervalStyle"),
-    "standard_conforming_strings",
-)
-_ASK_READING = f"SELECT {_READING}"
-_DEFAULT_NAMES = [f"default_transaction_{end}" for end in ("isolation", "read_only", "deferrable")]
-_DEFAULTS = _joined(*_DEFAULT_NAMES)
+_ASK_PARSE_SETTINGS = f"SELECT {settings.PARSE_SETTINGS}"
 _PROBE = (
     "SELECT pg_catalog.pg_backend_pid(), pg_catalog.pg_is_in_recovery(),"
     " pg_catalog.current_setting('transaction_read_only')::bool, pg_catalog.current_database(),"
-    f" {_READING}, {_DEFAULTS}"
+    f" {settings.PARSE_SETTINGS}, {settings.DEFAULTS}"
 )
-# The command tag counts one row or none, so no statement need be prepared to get the answer.
-_ASK_ISOLATION = f"SELECT WHERE {_joined(_DEFAULT_NAMES[0])} = 'read committed'"
-# A trigger, or a reload of the server's configuration, can change the level unseen.
-_ISOLATION_TRUSTED_FOR = 1.0
 # A cancel request that arrives before its statement starts does nothing, so it is repeated.
 _CANCEL_PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0)
 
@@ -95,18 +77,9 @@ class PostgresDriver(Driver):
         self._reused = False
         # No other client has these names, so even an undetected pooler cannot mix them up.
         self._names = map(f"asyncdb_{secrets.token_hex(8)}_{{}}".format, itertools.count())
-        # The answer to _ASK_READING, or None once something may have changed it.
-        self._reading: str | None = None
-        # It may have changed in the open transaction, whose end can change it back.
-        self._reading_in_flux = False
-        self._reported: tuple[str | None, str | None] = (None, None)
-        # The default_transaction_* settings that the server gave, and those that set-up left.
-        self._first_defaults: list[str] = []
-        self._defaults: list[str] = []
-        self._defaults_changed = False
+        self._parse_settings = settings.ParseSettings()
+        self._defaults = settings.TransactionDefaults()
         self._has_local_settings = False
-        self._reads_committed = False
-        self._isolation_known_until = 0.0
 
     @classmethod
     @abstractmethod
@@ -143,11 +116,11 @@ class PostgresDriver(Driver):
         # Whatever it is, an unnamed statement works there.
         self.pooled = True
         row = (self.execute(_PROBE, (), None)).rows[0]
-        pid, standby, read_only, name, self._reading, defaults = row
+        pid, standby, read_only, name, parse_settings, defaults = row
         self.pooled = pid != self.handshake_pid() if pooler is None else pooler
         self.address = (*self.address[:2], name)
-        self._first_defaults = self._defaults = defaults.split("|")
-        self._reported = self._read_reported()
+        self._parse_settings.learn(parse_settings, self._reported())
+        self._defaults.learn(defaults)
         return Role(standby, read_only)
 
     def new_name(self) -> str:
@@ -175,45 +148,35 @@ class PostgresDriver(Driver):
     def reuse_of(self, sql: str) -> Reuse:
         if self.pooled or self.shared.unnamed_only or len(sql) > self.limits.longest:
             return Reuse.NEVER
-        return Reuse.ALWAYS if sql is _ASK_READING else effects.effects_of(sql).reuse
+        return Reuse.ALWAYS if sql is _ASK_PARSE_SETTINGS else effects.effects_of(sql).reuse
 
-    def known_reading(self) -> str | None:
-        """The settings under which the next statement will be read, if they are known.
+    def known_parse_settings(self) -> str | None:
+        """The settings under which the next statement will be parsed, unless they are in doubt."""
+        self.notice_borrowers_statements()
+        return self._parse_settings.known(self._reported(), self.in_transaction)
 
-        They are part of a prepared statement's key, since the server fixes its parameter and
-        result types, and the value of its literals, when it parses it.
-        """
-        if self._reading_in_flux and not self.in_transaction:
-            self._reading, self._reading_in_flux = None, False
-        reported = self._read_reported()
-        if reported != self._reported or (self.exposed and self.borrower_ran_statements()):
-            self._reported = reported
-            self._doubt_reading()
-        return self._reading
+    def ask_parse_settings(self, traits: Traits | None) -> str:
+        value: str = (self.execute(_ASK_PARSE_SETTINGS, (), traits)).rows[0][0]
+        self._parse_settings.learn(value, self._reported())
+        return value
 
-    def ask_reading(self, traits: Traits | None) -> str:
-        reading: str = (self.execute(_ASK_READING, (), traits)).rows[0][0]
-        self._reading = reading
-        return reading
-
-    def _read_reported(self) -> tuple[str | None, str | None]:
-        """These show even a change made inside a function; search_path from PostgreSQL 18 on."""
+    def _reported(self) -> settings.Reported:
         return self.reported_setting("TimeZone"), self.reported_setting("search_path")
+
+    def notice_borrowers_statements(self) -> None:
+        if self.exposed and self.borrower_ran_statements():
+            self._parse_settings.doubt(self.in_transaction)
 
     def borrower_ran_statements(self) -> bool:
         """Whether any may have run on the driver's own connection since our last one."""
         return True
 
-    def _doubt_reading(self) -> None:
-        self._reading = None
-        self._reading_in_flux = self._reading_in_flux or self.in_transaction
-
     def finished(self, sql: str, parameters: Any, status: str) -> None:
         """Follow what a statement did to the session."""
         if status.startswith(("SET", "RESET")) or effects.effects_of(sql).sets:
-            if effects.may_change_reading(sql, parameters):
-                self._doubt_reading()
-            self._defaults_changed |= effects.may_change_defaults(sql, parameters)
+            if effects.may_change_parsing(sql, parameters):
+                self._parse_settings.doubt(self.in_transaction)
+            self._defaults.follow(sql, parameters)
             self._has_local_settings |= effects.may_set_locally(sql)
         if not status.startswith(EVERYDAY):
             self._follow_command(sql, status)
@@ -232,8 +195,7 @@ class PostgresDriver(Driver):
                 self.owner = Owner.BORROWER
         elif status in ("COMMIT", "ROLLBACK"):
             # Also what ROLLBACK TO and COMMIT AND CHAIN answer, which leave a transaction open.
-            if self._reading_in_flux:
-                self._reading = None
+            self._parse_settings.after_ending(self.in_transaction)
             if self._changed_schema:
                 self._schema = -1
 
@@ -279,8 +241,7 @@ class PostgresDriver(Driver):
 
     def _ended(self) -> None:
         self.dead_portals.clear()
-        if self._reading_in_flux:
-            self._reading, self._reading_in_flux = None, self.in_transaction
+        self._parse_settings.after_ending(self.in_transaction)
         if self._changed_schema:
             # Statements prepared meanwhile saw a schema that is now either old or undone.
             self._changed_schema = False
@@ -289,14 +250,13 @@ class PostgresDriver(Driver):
     # The isolation level, for lazy_begin
 
     def reads_committed(self) -> bool | None:
-        return self._reads_committed if monotonic() < self._isolation_known_until else None
+        return self._defaults.reads_committed()
 
     def doubt_isolation(self) -> None:
-        self._isolation_known_until = 0.0
+        self._defaults.doubt_isolation()
 
     def ask_isolation(self) -> None:
-        self._reads_committed = self.command(_ASK_ISOLATION) == "SELECT 1"
-        self._isolation_known_until = monotonic() + _ISOLATION_TRUSTED_FOR
+        self._defaults.learn_isolation(self.command(settings.ASK_ISOLATION))
 
     def check(self, timeout: float) -> runtime.Pending[None]:
         # After a silence the level would have to be asked for anyway.
@@ -306,31 +266,22 @@ class PostgresDriver(Driver):
     # Between borrowers
 
     def note_defaults(self) -> None:
-        self._defaults_changed = False
         if self.customised:
-            rows = (self.execute(f"SELECT {_DEFAULTS}", (), None)).rows
-            self._defaults = rows[0][0].split("|")
+            rows = (self.execute(f"SELECT {settings.DEFAULTS}", (), None)).rows
+            self._defaults.learn(rows[0][0])
+        self._defaults.were_reset()
 
     def end_loan(self) -> None:
-        if self.exposed and self.borrower_ran_statements():
-            self._doubt_reading()
+        self.notice_borrowers_statements()
         super().end_loan()
 
     @property
     def needs_reset(self) -> bool:
-        return self._defaults_changed
+        return self._defaults.changed_by_borrower
 
     def reset(self) -> None:
-        # The values are the server's own words for a level or a flag, and hold no quote.
-        settings = zip(_DEFAULT_NAMES, self._first_defaults, self._defaults, strict=True)
-        self.command(
-            ";".join(
-                f"RESET {name}" if value == first else f"SET {name} = '{value}'"
-                for name, first, value in settings
-            )
-        )
-        self._defaults_changed = False
-        self.doubt_isolation()
+        self.command(self._defaults.reset_sql())
+        self._defaults.were_reset()
 
     @property
     def can_start_afresh(self) -> bool:
@@ -340,14 +291,15 @@ class PostgresDriver(Driver):
     def start_afresh(self) -> None:
         if not self.pooled:
             self.command("DISCARD ALL")
-            self._schema, self._reading, self._defaults_changed = -1, None, False
-            self.doubt_isolation()
+            self._schema = -1
+            self._parse_settings.doubt(in_transaction=False)
+            self._defaults.were_reset()
 
     def recover(self) -> None:
         self.stop_statement()
         if self.in_drivers_block:
             raise ConnectionError("it was interrupted inside the driver's own transaction()")
-        self._reading = None
+        self._parse_settings.doubt(self.in_transaction)
         if not self.in_transaction:
             # Shows that no cancel request is still on its way. A rollback does so otherwise.
             self.ping(_CANCEL_PAUSES[-1])
@@ -391,7 +343,7 @@ class PostgresDriver(Driver):
         if standby is None or self.pooled:
             # Before PostgreSQL 14, and through a pooler, the server does not tell.
             return True
-        if self._defaults_changed or self._defaults != self._first_defaults:
+        if not self._defaults.are_the_servers:
             return standby == "on"
         return "on" in (standby, self.reported_setting("default_transaction_read_only"))
 

@@ -48,5 +48,6 @@ class Batch:
     def _convert(self, values: Params) -> Converted:
         query = self._query
         query.dump(values)
-        size = _OVERHEAD + sum(map(len, filter(None, query.params or ())))
+        # Joining also refuses what a dumper passed on unconverted, as libpq would too late.
+        size = _OVERHEAD + len(b"".join([v for v in query.params or () if v is not None]))
         return query.params, query.types, query.formats, size

@@ -63,8 +63,9 @@ class Wire:
         self._half_sent = False
         return self.results()
 
-    async def land_after_refusal(self) -> None:
+    async def land_after_refusal(self, *, after_rows: bool = False) -> None:
         """libpq would not queue a statement. Send what it had taken, and leave pipeline mode."""
+        self._half_sent = self._half_sent or after_rows
         with suppress(psycopg.Error):
             await (self.results() if self._half_sent else self.land())
 

@@ -355,7 +355,7 @@ class PsycopgDriver(PostgresDriver):
             raise
         self._row = None
         self._open_flight(self.starting(traits))
-        prepared_for, queued = None, 0
+        prepared_for, queued, has_rows = None, 0, False
         try:
             for params, types, formats, size in batch:
                 if queued >= _PART:
@@ -365,9 +365,9 @@ class PsycopgDriver(PostgresDriver):
                     self._pgconn.send_prepare(b"", batch.sql, types)
                     prepared_for, queued = types, queued + len(batch.sql)
                 self._pgconn.send_query_prepared(b"", params, formats)
-                queued += size
+                queued, has_rows = queued + size, True
         except Exception:
-            await self._wire.land_after_refusal()
+            await self._wire.land_after_refusal(after_rows=has_rows)
             raise
         replies = await self._wire.land()
         self.finished(str(sql), parameters, "")

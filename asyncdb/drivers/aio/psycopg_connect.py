@@ -30,9 +30,10 @@ async def connect(
             if plan.command_timeout and not (plan.pooler or shared.refuses_options):
                 # In front, so that a statement_timeout among the user's own options overrides it.
                 limit = f"-c statement_timeout={math.ceil(plan.command_timeout * 1000)}"
-                options = f"{limit} {arguments.get('options', '')}".rstrip()
+                limited = dict(arguments)
+                limited["options"] = f"{limit} {arguments.get('options', '')}".rstrip()
                 try:
-                    return await psycopg.AsyncConnection.connect(**arguments | {"options": options})
+                    return await psycopg.AsyncConnection.connect(**limited)
                 except psycopg.OperationalError as error:
                     if "unsupported startup" not in str(error):
                         raise

@@ -31,9 +31,10 @@ def connect(
             if plan.command_timeout and not (plan.pooler or shared.refuses_options):
                 # In front, so that a statement_timeout among the user's own options overrides it.
                 limit = f"-c statement_timeout={math.ceil(plan.command_timeout * 1000)}"
-                options = f"{limit} {arguments.get('options', '')}".rstrip()
+                limited = dict(arguments)
+                limited["options"] = f"{limit} {arguments.get('options', '')}".rstrip()
                 try:
-                    return psycopg.Connection.connect(**arguments | {"options": options})
+                    return psycopg.Connection.connect(**limited)
                 except psycopg.OperationalError as error:
                     if "unsupported startup" not in str(error):
                         raise

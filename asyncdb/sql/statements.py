@@ -163,7 +163,7 @@ class Statements:
         if entry is not None:
             return entry
         if is_text:
-            clause = as_clause(statement)
+            clause = as_clause(statement, self.dialect.name)
             entry = _Entry(clause, None, self._compile(clause, None, (), None))
             entry.shape.compiled.string = entry.shape.compiled.string.replace(SPACER, "")
         else:

@@ -104,3 +104,18 @@ def test_a_value_that_a_write_would_drop_is_refused(pool, items):
 
 def test_a_quoted_percent_placeholder_is_only_text(pg_url, make_pool):
     assert make_pool(pg_url).fetch_value("select '%(a)s' where 1 = :a", {"a": 1}) == "%(a)s"
+
+
+def test_text_is_read_as_postgresql_reads_it(pg_url, make_pool):
+    pool = make_pool(pg_url)
+    for expression, expected in (
+        (":n::text::int", 7),
+        ("/* /* /* :a */ :b */ ' */ :n::text", "7"),
+        ("$é$ :a ' $é$ || :n", " :a ' 7"),
+        ("E'a'\n'\\' :a' || :n", "a' :a7"),
+        ("'\\:a\\' || :n", "\\:a\\7"),
+        ("-- '\r :n::text", "7"),
+        ("(select 'x' as a$b$) || :n", "x7"),
+        ("(array[1, 2, 3])[:2] || (array[4, 5])[(2):2] || :n::text::int", [1, 2, 5, 7]),
+    ):
+        assert pool.fetch_value(f"select {expression}", {"n": "7"}) == expected

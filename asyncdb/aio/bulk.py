@@ -19,6 +19,7 @@ from asyncdb.aio.transaction import Block
 from asyncdb.drivers.values import CopyUnsupported, Traits
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.sql.loading import Load, as_query
+from asyncdb.sql.long_lists import without_parameters
 from asyncdb.sql.statements import Parameters, Statement
 
 # Each batch is a COPY of its own, so between batches the rows' source may use the connection.
@@ -154,7 +155,9 @@ async def copy_out(
     link, driver = lease.link, lease.link.driver
     if not driver.has_copy:
         raise errors.not_supported(f"{driver.database} has no COPY. Use stream() instead")
-    query = lease.statements.bind(as_query(source), parameters, lease.schemas, None)
+    # COPY takes no parameters, so psycopg writes the values into the statement.
+    with without_parameters(lease.statements.dialect.driver == "psycopg"):
+        query = lease.statements.bind(as_query(source), parameters, lease.schemas, None)
     options = "FORMAT csv, HEADER" if header else "FORMAT csv"
     # The line end keeps a closing comment from swallowing the parenthesis.
     sql = f"COPY ({query.sql.rstrip().rstrip(';')}\n) TO STDOUT ({options})"

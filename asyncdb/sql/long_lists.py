@@ -1,198 +1,297 @@
-"""IN lists that are too long for the database, rewritten when a statement runs."""
+"""IN lists that are too long for the database, rewritten when a statement runs.
+
+A list is rewritten only into a condition that finds the same rows. Any other is left as
+SQLAlchemy writes it, and if the statement then has too many parameters, it is refused.
+"""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime, time
-from decimal import Decimal
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from sqlalchemy import ARRAY, JSON, BindParameter, TupleType
+import sqlalchemy as sa
+from sqlalchemy import exc
+from sqlalchemy.dialects import postgresql
+from sqlalchemy.sql import elements, operators, visitors
+from sqlalchemy.sql.compiler import ExpandedState
 from sqlalchemy.types import NullType, TypeEngine
 
-from asyncdb import sqlalchemy_private
-from asyncdb.sqlalchemy_private import ExpansionHook
+from asyncdb import sqlalchemy_private as private
+from asyncdb.sql import arrays
+from asyncdb.sql.conditions import Condition, Outline, replaced
+from asyncdb.sql.purity import PURE_FUNCTIONS
+from asyncdb.sql.text import words
 
-# Oracle's limit. PostgreSQL's is on all of a statement's parameters together, and well above.
+# Oracle's limit on one list before 23ai. On PostgreSQL, an array pays off from about here.
 LONGEST = 1000
-_LIST = re.compile(r" (NOT )?IN \(__\[POSTCOMPILE_[^\]]*\]\)$")
-_PUNCTUATION = re.compile(r"'[^']*'|[(),]")
-# What SQLAlchemy may put after a placeholder: a type, and a collation.
-_WORDS = r'(?:"[^"]*"|[\w.]|\([^()]*\)| (?!COLLATE|AS ))+'
-_CAST = rf"(?:::({_WORDS}))?( COLLATE {_WORDS})?"
-# The start of a bind expression. One with CASE or COALESCE could not take a set of values.
-_WRAPPING = r"(?:(?! IN \(|CASE |(?i:coalesce)\(|SELECT ).)*?"
+MOST_PARAMETERS = {"asyncpg": 32_767, "psycopg": 65_535, "oracledb": 65_535}
+# Each gives one value, the same each time, and does nothing else.
+_REPEATABLE_FUNCTIONS = PURE_FUNCTIONS | {
+    *("cast", "decode", "initcap", "instr", "lpad", "ltrim", "mod", "rawtohex", "replace"),
+    *("rpad", "rtrim", "to_char", "to_date", "to_number", "trunc"),
+}
 
-Expand = Callable[[dict[str, Any]], Any]
+Expand = Callable[[dict[str, Any]], ExpandedState]
+Edit = tuple[int, int, str]
 
-
-def _long(names: Iterable[str], values: dict[str, Any]) -> list[str]:
-    return [name for name in names if len(values.get(name) or ()) > LONGEST]
+_has_parameters = ContextVar("has_parameters", default=True)
 
 
-class _Array(NamedTuple):
-    values: list[Any]
-    # The type to give it where SQLAlchemy gives none, and nothing beside it implies one.
-    cast: str | None
+@contextmanager
+def without_parameters(is_so: bool) -> Iterator[None]:
+    """For binding a statement whose values the driver will write into its text."""
+    token = _has_parameters.set(not is_so)
+    try:
+        yield
+    finally:
+        _has_parameters.reset(token)
 
 
-class ArrayLists(ExpansionHook):
-    """PostgreSQL: `x IN (...)` becomes `x = ANY(array)`, with one parameter.
+def _refusal(count: int, driver: str, way_out: str) -> Exception:
+    return exc.InvalidRequestError(
+        f"With its IN lists this statement has {count:,} parameters, and {driver} takes at most"
+        f" {MOST_PARAMETERS[driver]:,}. {way_out}: run it for a part of the values at a time, or"
+        " load them into a temporary table with copy_in and select from that"
+    )
 
-    Tuples, and values that their type wraps in SQL, become `x IN (SELECT unnest(array), ...)`.
-    """
+
+# PostgreSQL
+
+# Under the limit the plain statement works, so a rewrite must not even risk an error. It is kept
+# to these types, which are known to have arrays.
+_COMMON_TYPES = (
+    *(sa.Integer, sa.Numeric, sa.Float, sa.String, sa.Boolean, sa.Uuid, sa.LargeBinary),
+    *(sa.Date, sa.Time, sa.DateTime, sa.Interval, postgresql.INTERVAL),
+)
+
+
+class _List(NamedTuple):
+    """The values of one IN list: one array, or one for each field of its tuples."""
+
+    first: object
+    fields: list[arrays.Array]
+    is_tuples: bool
+    is_wrapped: bool
+
+
+class ArrayLists(private.ExpansionHook):
+    """PostgreSQL: a long list travels as one array, or as one for each field of its tuples."""
 
     @cached_property
     def _list_names(self) -> list[str]:
         binds = self.bind_names.items()
-        return list({name for bind, name in binds if bind.expanding and not bind.literal_execute})
+        return sorted({name for bind, name in binds if bind.expanding and not bind.literal_execute})
 
-    def expand(self, values: dict[str, Any], expand: Expand) -> Any:
-        lists = {}
-        for name in _long(self._list_names, values):
-            if (arrays := self._arrays(self.binds[name].type, values[name])) is not None:
-                lists[name] = arrays
-        if not lists:
-            return expand(values)
-        # Each is expanded as a list of one, whose placeholders then stand for the arrays.
-        trial = {**values, **{name: [next(iter(values[name]))] for name in lists}}
-        state = expand(trial)
-        sql = state.statement
-        for name, arrays in lists.items():
-            keys = state.parameter_expansion[name]
-            marks = [f"%({key})s" for key in keys]
-            if state.positiontup is not None:
-                marks = [f"${list(state.positiontup).index(key) + 1}" for key in keys]
-            if (sql := _with_arrays(sql, marks, arrays)) is None:
-                return expand(values)
-            for key, array in zip(keys, arrays, strict=True):
-                state.processors.pop(key, None)
-                trial[key] = array.values
-        values.clear()
-        values.update(trial)
-        return state._replace(statement=sql, parameters=values)
+    def expand(self, values: dict[str, Any], expand: Expand) -> ExpandedState:
+        driver = self.dialect.driver
+        count, lengths = len(values), {}
+        for name in self._list_names:
+            items = values.get(name)
+            if isinstance(items, Iterable):
+                if not isinstance(items, Sized):
+                    items = values[name] = list(items)
+                lengths[name] = len(items)
+                count += len(items) * (self._width(name, items) or 1) - 1
+        is_over = count > MOST_PARAMETERS[driver]
+        # The server reads a list of one as a plain `=`, which is a third way to compare.
+        shortest = 2 if is_over else LONGEST + 1
+        lists = {
+            name: found
+            for name, length in lengths.items()
+            if length >= shortest and (found := self._list(name, values[name], is_over))
+        }
+        state = self._with_arrays(values, lists, expand, is_over) if lists else expand(values)
+        if len(values) > MOST_PARAMETERS[driver] and _has_parameters.get():
+            raise _refusal(len(values), driver, "No array is known to find the same rows")
+        return state
 
-    def _arrays(self, type_: TypeEngine[Any], items: Any) -> list[_Array] | None:
-        types, columns = [type_], [items]
-        if isinstance(type_, TupleType):
-            types = list(type_.types)
+    def _width(self, name: str, items: Iterable[object]) -> int | None:
+        """The length of the items, if SQLAlchemy takes them for tuples."""
+        type_, first = self.binds[name].type, next(iter(items), None)
+        if not isinstance(first, Sequence) or isinstance(first, str | bytes):
+            return None
+        underlying = private.underlying_type(type_, self.dialect)
+        return len(first) if isinstance(underlying, sa.TupleType | NullType) else None
+
+    def _list(self, name: str, items: Any, is_over: bool) -> _List | None:
+        type_, width = self.binds[name].type, self._width(name, items)
+        types: Sequence[TypeEngine[Any]] = [type_]
+        columns = [items]
+        if width is not None:
+            types = type_.types if isinstance(type_, sa.TupleType) else [type_] * width
             if set(map(len, items)) != {len(types)}:
                 return None
             columns = list(zip(*items, strict=True))
-        arrays = list(map(self._array, types, columns))
-        return None if None in arrays else [array for array in arrays if array is not None]
-
-    def _array(self, type_: TypeEngine[Any], items: Sequence[Any]) -> _Array | None:
-        underlying = sqlalchemy_private.underlying_type(type_, self.dialect)
-        process = sqlalchemy_private.bind_processor(type_, self.dialect)
-        if isinstance(underlying, ARRAY | JSON):
+        elif isinstance(type_, sa.TupleType):
             return None
-        array = list(items if process is None else map(process, items))
-        kinds = set(map(type, array)) - {type(None)}
-        if any(issubclass(kind, tuple | list) for kind in kinds):
+        is_wrapped = private.binds_through_sql(type_, self.dialect)
+        underlying = [private.underlying_type(each, self.dialect) for each in types]
+        is_common = all(isinstance(each, _COMMON_TYPES) for each in underlying)
+        if not is_over and (is_wrapped or not is_common):
             return None
-        if self.dialect.driver == "psycopg":
-            # It sends a list as the type of one item, and only text as no type at all.
-            if len(kinds) > 1 and kinds <= {int, float, Decimal}:
-                array = [item if item is None else Decimal(str(item)) for item in array]
-            elif len(kinds) > 1 or (kinds <= {datetime, time} and _mixes_zones(array)):
+        # SQLAlchemy casts nothing in a tuple.
+        has_cast = width is None and underlying[0].render_bind_cast
+        cast = self.render_bind_cast(type_, underlying[0], "") if has_cast else ""  # type: ignore[no-untyped-call]
+        is_alone = len(types) == 1 and not is_wrapped
+        fields = []
+        for each, column in zip(types, columns, strict=True):
+            process = private.bind_processor(each, self.dialect)
+            converted = list(column if process is None else map(process, column))
+            array = arrays.as_array(converted, cast, self.dialect.driver, is_alone)
+            if array is None or not (is_over or array.is_common):
                 return None
-            if not all(issubclass(kind, str) for kind in kinds):
-                return _Array(array, "")
-        if isinstance(underlying, NullType):
-            return _Array(array, None)
-        name = self.dialect.type_compiler_instance.process(type_, identifier_preparer=self.preparer)
-        # With its length or scale, a cast would cut values short and make them match.
-        name = re.sub(r"\([\d, ]+\)| COLLATE .*", "", name)
-        return _Array(array, {"CHAR": "BPCHAR", "NCHAR": "BPCHAR", "BIT": "VARBIT"}.get(name, name))
+            fields.append(array)
+        if not is_over and any(arrays.may_be_rejected(array, is_alone) for array in fields):
+            return None
+        return _List(next(iter(items)), fields, width is not None, is_wrapped)
+
+    def _with_arrays(
+        self, values: dict[str, Any], lists: dict[str, _List], expand: Expand, is_over: bool
+    ) -> ExpandedState:
+        # Each is expanded as a list of one, whose placeholders then stand for the arrays.
+        trial = values | {name: [found.first] for name, found in lists.items()}
+        state = expand(trial)
+        outline = Outline(state.statement, "postgresql")
+        numbers = {key: number for number, key in enumerate(state.positiontup or (), 1)}
+        edits: list[Edit] = []
+        kept = {}
+        for name, found in lists.items():
+            keys = state.parameter_expansion[name]
+            marks = [f"${numbers[key]}" if numbers else f"%({key})s" for key in keys]
+            if (more := _edits(outline, marks, found, is_over)) is not None:
+                edits += more
+                kept[name] = found
+                trial.update(zip(keys, (array.values for array in found.fields), strict=True))
+        if kept and len(kept) < len(lists):
+            return self._with_arrays(values, kept, expand, is_over)
+        if not kept or (sql := replaced(state.statement, edits)) is None:
+            return expand(values)
+        done = {key for name in kept for key in state.parameter_expansion[name]}
+        processors = {key: each for key, each in state.processors.items() if key not in done}
+        # SQLAlchemy goes on with the mapping that it passed in.
+        values.clear()
+        values.update(trial)
+        return state._replace(statement=sql, parameters=values, processors=processors)
 
 
-def _mixes_zones(array: list[Any]) -> bool:
-    return len({item.tzinfo is None for item in array if item is not None}) > 1
+def _edits(outline: Outline, marks: list[str], found: _List, is_over: bool) -> list[Edit] | None:
+    """None unless every use of the placeholders can take arrays."""
+    conditions = outline.conditions(marks[0])
+    if conditions is None:
+        return None
+    array = found.fields[0]
+    plain_item = f"({', '.join(marks)})" if found.is_tuples else marks[0] + array.cast
+    edits = []
+    for condition in conditions:
+        if len(condition.items) != 1 or not (is_over or _is_simple(condition)):
+            return None
+        if condition.left is not None and _holds_a_list(condition.left):
+            condition = condition._replace(start=None, left=None, fields=None)
+        if found.is_wrapped and not found.is_tuples:
+            new = arrays.for_wrapped_values(condition, marks[0], array)
+        elif condition.items != [plain_item]:
+            return None
+        elif len(marks) == 1:
+            new = arrays.for_values(condition, marks[0], array)
+        elif pair := arrays.for_tuples(condition, marks, found.fields, _has_parameters.get()):
+            before, new = pair
+            if before and condition.start is not None:
+                edits.append((condition.start, condition.start, before))
+        else:
+            return None
+        if new is None:
+            return None
+        edits.append((condition.keyword, condition.end, new))
+    return edits
 
 
-def _with_arrays(sql: str, marks: list[str], arrays: list[_Array]) -> str | None:
-    """None unless every use of the placeholders is one that can take arrays."""
-    patterns = [re.escape(mark) + r"(?!\d)" for mark in marks]
-    uses = len(re.findall(patterns[0], sql))
-    items = ", ".join(pattern + _CAST for pattern in patterns)
-
-    def typed(index: int, type_: str | None, collation: str | None) -> str:
-        return f"{marks[index]}{f'::{type_}[]' if type_ else ''}{collation or ''}"
-
-    def compared(match: re.Match[str]) -> str:
-        return f" {'!= ALL' if match[1] else '= ANY'} ({typed(0, match[2], match[3])})"
-
-    def unnested(casts: Sequence[str | None]) -> str:
-        return ", ".join(
-            f"unnest({typed(index, casts[2 * index] or array.cast, casts[2 * index + 1])})"
-            for index, array in enumerate(arrays)
-        )
-
-    rewritten, count = re.subn(rf"\s(?i:(not\s+)?in)\s*\({items}\)", compared, sql)
-    if not count and all(array.cast is not None for array in arrays):
-        rewritten, count = re.subn(
-            rf" IN \(\({items}\)\)", lambda match: f" IN (SELECT {unnested(match.groups())})", sql
-        )
-        if not count and len(arrays) == 1:
-            rewritten, count = re.subn(
-                rf" IN \(({_WRAPPING}){items}(?=[,)]| AS )",
-                lambda match: f" IN (SELECT {match[1]}{unnested(match.groups()[1:])}",
-                sql,
-            )
-    return rewritten if count == uses else None
+def _is_simple(condition: Condition) -> bool:
+    """Whether the left side can stand anywhere, unlike a call that may return a set of rows."""
+    if condition.left is None:
+        return False
+    calls = re.findall(r"([\w.$]+)\(", words(condition.left, "postgresql").lower())
+    return _REPEATABLE_FUNCTIONS.issuperset(calls)
 
 
-class ChunkedLists(ExpansionHook):
+def _holds_a_list(left: str) -> bool:
+    """A copy of such a left side would miss the rewriting of the list in it."""
+    return re.search(r"\bin\b", words(left, "postgresql"), re.IGNORECASE) is not None
+
+
+# Oracle
+
+_REPEATABLE_ELEMENTS = (
+    *(sa.BindParameter, sa.Case, sa.Cast, sa.ClauseList, sa.Extract, sa.Grouping, sa.Label),
+    *(sa.Null, sa.TypeClause, sa.TypeCoerce, sa.UnaryExpression, sa.BinaryExpression),
+    elements.ExpressionClauseList,
+)
+
+
+def _is_repeatable(element: object) -> bool:
+    """Whether this part of an expression gives the same value each time, and does nothing else."""
+    if isinstance(element, sa.ColumnClause):
+        return not element.is_literal or element.name == "*" or element.name.isdigit()
+    if isinstance(element, sa.Function):
+        return not element.packagenames and element.name.lower() in _REPEATABLE_FUNCTIONS
+    is_custom = isinstance(getattr(element, "operator", None), operators.custom_op)
+    return isinstance(element, _REPEATABLE_ELEMENTS) and not is_custom
+
+
+class ChunkedLists(private.ExpansionHook):
     """Oracle: `x IN (...)` becomes `(x IN (...) OR x IN (...))`."""
 
     def __init__(self, *args: Any, **kw: Any) -> None:
-        # The left side of each IN, by the name of the parameter on its right.
-        self.in_lists: dict[str, list[str]] = {}
+        # How many conditions with a left side that may be repeated use each list, by its name.
+        self.repeatable_uses: Counter[str] = Counter()
         super().__init__(*args, **kw)
 
     def visit_binary(self, binary: Any, *args: Any, **kw: Any) -> str:
         sql: str = super().visit_binary(binary, *args, **kw)  # type: ignore[no-untyped-call]
         right = binary.right
-        if isinstance(right, BindParameter) and right.expanding and right in self.bind_names:
-            # NOT IN comes in parentheses.
-            match = _LIST.search(sql) or _LIST.search(sql[1:-1])
-            if match and not right.literal_execute:
-                left = match.string[: match.start()]
-                self.in_lists.setdefault(self.bind_names[right], []).append(left)
+        is_list = isinstance(right, sa.BindParameter) and right.expanding
+        name = self.bind_names.get(right) if is_list else None
+        if name is not None and all(map(_is_repeatable, visitors.iterate(binary.left))):
+            self.repeatable_uses[name] += 1
         return sql
 
-    def expand(self, values: dict[str, Any], expand: Expand) -> Any:
-        names = _long(self.in_lists, values)
+    def expand(self, values: dict[str, Any], expand: Expand) -> ExpandedState:
         state = expand(values)
-        if not names:
+        if (count := _binds_over_limit(state.statement)) is not None:
+            raise _refusal(count, "oracledb", "Oracle has no other form for a list")
+        long = {name: keys for name, keys in state.parameter_expansion.items() if keys[LONGEST:]}
+        if not long:
             return state
-        sql = state.statement
-        lefts = {left for name in names for left in self.in_lists[name]}
-        # The longest first, since one left side may be the end of another.
-        for left in sorted(lefts, key=len, reverse=True):
-            starts = re.finditer(rf"({re.escape(left)} (NOT )?IN) \((?!SELECT )", sql)
-            # From the end, so that the earlier positions stay true.
-            for start in reversed(list(starts)):
-                items, end = _items(sql, start.end())
-                if len(items) > LONGEST:
-                    sql = sql[: start.start()] + _in_chunks(start, items) + sql[end:]
+        outline = Outline(state.statement, "oracle")
+        edits = []
+        for name, keys in long.items():
+            conditions = outline.conditions(f":{keys[0]}") or []
+            if len(conditions) == self.repeatable_uses[name]:
+                edits += [
+                    (condition.start, condition.end, _in_chunks(condition))
+                    for condition in conditions
+                    if condition.start is not None and len(condition.items) > LONGEST
+                ]
+        sql = replaced(state.statement, edits)
+        # A parameter on the left side counts once more for each chunk.
+        if sql is None or _binds_over_limit(sql) is not None:
+            return state
         return state._replace(statement=sql)
 
 
-def _items(sql: str, at: int) -> tuple[list[str], int]:
-    """The items of the list that starts here, and where it ends. One may be a function call."""
-    items, depth = [], 0
-    for mark in _PUNCTUATION.finditer(sql, at):
-        if not depth and mark[0] in (",", ")"):
-            items.append(sql[at : mark.start()].strip())
-            at = mark.end()
-        depth += (mark[0] == "(") - (mark[0] == ")")
-        if depth < 0:
-            break
-    return items, at
+def _binds_over_limit(sql: str) -> int | None:
+    """Oracle counts each place where a parameter stands, and not each name."""
+    most = MOST_PARAMETERS["oracledb"]
+    if sql.count(":") <= most:
+        return None
+    count = len(re.findall(r":\w", words(sql, "oracle")))
+    return count if count > most else None
 
 
-def _in_chunks(start: re.Match[str], items: list[str]) -> str:
+def _in_chunks(condition: Condition) -> str:
+    keyword, joiner = ("NOT IN", " AND ") if condition.is_negated else ("IN", " OR ")
+    items = condition.items
     chunks = (", ".join(items[at : at + LONGEST]) for at in range(0, len(items), LONGEST))
-    return "(" + (" AND " if start[2] else " OR ").join(f"{start[1]} ({c})" for c in chunks) + ")"
+    return f"({joiner.join(f'{condition.left} {keyword} ({chunk})' for chunk in chunks)})"

@@ -17,6 +17,7 @@ from asyncdb import errors
 from asyncdb.drivers.values import CopyUnsupported, Traits
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sql.loading import Load, as_query
+from asyncdb.sql.long_lists import without_parameters
 from asyncdb.sql.statements import Parameters, Statement
 from asyncdb.sync.queries import run_query
 from asyncdb.sync.scope import Scope
@@ -155,7 +156,9 @@ def copy_out(
     link, driver = lease.link, lease.link.driver
     if not driver.has_copy:
         raise errors.not_supported(f"{driver.database} has no COPY. Use stream() instead")
-    query = lease.statements.bind(as_query(source), parameters, lease.schemas, None)
+    # COPY takes no parameters, so psycopg writes the values into the statement.
+    with without_parameters(lease.statements.dialect.driver == "psycopg"):
+        query = lease.statements.bind(as_query(source), parameters, lease.schemas, None)
     options = "FORMAT csv, HEADER" if header else "FORMAT csv"
     # The line end keeps a closing comment from swallowing the parenthesis.
     sql = f"COPY ({query.sql.rstrip().rstrip(';')}\n) TO STDOUT ({options})"

@@ -2,15 +2,18 @@
 """IN lists beyond what a database takes as separate parameters."""
 
 import enum
+import io
 import uuid
 from datetime import UTC, date, datetime, timedelta, timezone
 from decimal import Decimal
 
 import pytest
 import sqlalchemy as sa
-from sqlalchemy import Column, bindparam, func, insert, select, text, tuple_
+from sqlalchemy import Column, bindparam, exc, func, insert, select, text, tuple_
+from sqlalchemy.dialects import postgresql
 
 from asyncdb import sync as db
+from tests.support import with_driver
 
 MANY = 70_000
 # Enough for the rewriting, where the type is what is tested.
@@ -186,3 +189,119 @@ def test_oracle_splits_between_bind_expressions(oracle_url, make_engine, make_ro
     assert db.pool_of(engine).fetch_value(statement) == 2
     sql = statement.compile(engine).construct_expanded_state().statement
     assert [part.count("round(abs(") for part in sql.split(" IN (")[1:]] == [1000, 1]
+
+
+def declared(table, **types):
+    """The same table as an application might declare it, with other types than it has."""
+    return sa.table(table.name, *(sa.column(c.name, types.get(c.name, c.type)) for c in table.c))
+
+
+@pytest.mark.parametrize("length", [1000, 1001])
+def test_values_take_the_type_of_the_real_column(pg_url, make_way, make_rows, length):
+    real = make_rows(
+        pg_url,
+        price=(sa.REAL, 0.1, 2.0**24),
+        day=(sa.Date, date(2025, 1, 1), date(2025, 1, 2)),
+        span=(postgresql.INT4RANGE, postgresql.Range(1, 3), postgresql.Range(5, 7)),
+    )
+    way, table = make_way(pg_url), declared(real, price=sa.Numeric)
+    # asyncpg drops the time of day, and psycopg sends it.
+    by_day = 1 if "asyncpg" in pg_url else 0
+    for condition, expected in (
+        (table.c.price.in_([Decimal("0.1")] * length), 1),
+        (table.c.price.not_in([Decimal("0.1")] * length), 2),
+        (sa.column("price", sa.Integer).in_([2**24 + 1] * length), 2),
+        (tuple_(table.c.id, table.c.day).in_([(1, datetime(2025, 1, 1, 9))] * length), by_day),
+        (tuple_(table.c.id, table.c.span).in_([(1, postgresql.Range(1, 3))] * length), 1),
+    ):
+        assert way.run(matching(table, condition)) == expected
+
+
+def test_a_tuple_ignores_case_in_a_citext_column(pg_url, system_postgres, make_way):
+    way = make_way(with_driver(system_postgres.url, sa.make_url(pg_url).get_driver_name()))
+    way.run("create extension if not exists citext")
+    row = text("(select 1 as id, 'Ada'::citext as email) t")
+    pair = tuple_(sa.column("id", sa.Integer), sa.column("email", sa.String))
+    pairs = [(n, "ada") for n in range(MANY)]
+    assert way.run(select(func.count()).select_from(row).where(pair.in_(pairs))) == 1
+
+
+def test_a_rewritten_list_can_use_an_index(pg_url, make_pool):
+    table = sa.table("t", sa.column("id", sa.BigInteger), sa.column("name", sa.String))
+    ids = range(2**40, 2**40 + SOME)
+    with make_pool(pg_url).transaction() as conn:
+        conn.execute("create temp table t (id bigint primary key, name text)")
+        for method in ("seqscan", "hashjoin", "mergejoin"):
+            conn.execute(f"set local enable_{method} = off")
+        for left, items in (("id", list(ids)), ("(id, name)", [(n, "a") for n in ids])):
+            type_ = tuple_(*table.c).type if "," in left else sa.BigInteger
+            explain = text(f"explain select * from t where {left} in :items").bindparams(
+                bindparam("items", items, expanding=True, type_=type_)
+            )
+            plan = "".join(row[0] for row in conn.fetch_all(explain))
+            assert "Index Cond" in plan
+            assert "CASE" not in plan
+
+
+def test_short_lists_that_pass_the_limit_together(pg_url, make_way, make_rows):
+    way, table = make_way(pg_url), make_rows(pg_url)
+    lists = (table.c.id.in_(range(start, start + 1000)) for start in range(2, MANY, 1000))
+    assert way.run(matching(table, sa.or_(*lists))) == 2
+
+
+def test_70_000_values_wrapped_in_coalesce(pg_url, make_way, make_rows):
+    table = make_rows(pg_url, word=(Defaulted, "a", None))
+    condition = table.c.word.in_(["b"] * MANY + [None])
+    assert make_way(pg_url).run(matching(table, condition)) == 2
+
+
+def test_an_export_takes_long_lists(pg_url, make_pool, make_rows):
+    table, output = make_rows(pg_url, word=(sa.String, "a", "b")), io.StringIO()
+    pairs = tuple_(table.c.id, table.c.word).in_([(n, "b") for n in range(MANY)])
+    with make_pool(pg_url).acquire() as conn:
+        conn.copy_out(select(table).where(pairs), output)
+    assert output.getvalue() == "2,b\n"
+
+
+def test_a_list_with_no_safe_form_is_refused_past_the_limit(url, make_way):
+    limit = 32_767 if "asyncpg" in url else 65_535
+    type_ = sa.Integer if "oracle" in url else sa.ARRAY(sa.Integer)
+    value = 1 if "oracle" in url else [1]
+    # The table does not exist, so a statement that was sent would fail in other words.
+    table = sa.table("nowhere", sa.column("v", type_))
+    with pytest.raises(exc.StatementError, match=f"{limit + 1:,} parameters.*{limit:,}.*copy_in"):
+        make_way(url).run(select(table).where(table.c.v.in_([value] * (limit + 1))))
+
+
+def lists_sent(condition):
+    """The length of each IN list in what Oracle would get."""
+    dialect = sa.make_url("oracle+asyncdb://").get_dialect()(paramstyle="named")
+    compiled = select(1).where(condition).compile(dialect=dialect)
+    sql = compiled.construct_expanded_state().statement
+    return [part.partition(")")[0].count(":") for part in sql.split(" IN (")[1:]]
+
+
+def test_oracle_repeats_only_a_left_side_that_is_safe_to_repeat():
+    n, ids = sa.column("n", sa.Integer), range(1001)
+    for left in (
+        n + 5,
+        func.nvl(n, 0),
+        sa.case((n.in_([1]), 1), else_=2),
+        sa.cast(n, sa.Float),
+        func.count(),
+    ):
+        assert max(lists_sent(left.in_(ids))) == 1000
+    for left in (
+        func.dbms_random.value(n),
+        func.next_ticket(),
+        sa.literal_column("next_ticket"),
+        sa.Sequence("s").next_value(),
+        select(n).scalar_subquery(),
+    ):
+        assert lists_sent(left.in_(ids)) == [1001]
+
+
+def test_oracle_does_not_split_a_list_over_the_limit_on_binds():
+    n = sa.column("n", sa.Integer)
+    assert len(lists_sent(n.in_(range(65_535)))) == 66
+    assert lists_sent((n + 5).in_(range(65_534))) == [65_534]

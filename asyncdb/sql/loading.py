@@ -1,18 +1,20 @@
 """What a bulk load goes into, and how its rows are converted on the way."""
 
 from collections.abc import Callable, Mapping, Sequence
-from datetime import date
 from itertools import repeat
 from operator import itemgetter
 from typing import Any
 
 import sqlalchemy
-from sqlalchemy import DateTime, TableClause, exc, inspect
+from sqlalchemy import TableClause, exc, inspect
 from sqlalchemy.engine import Dialect
+from sqlalchemy.types import NullType
 
 from asyncdb import errors
 from asyncdb import sqlalchemy_private as private
 from asyncdb.drivers.values import Target
+from asyncdb.sql import copy_rules
+from asyncdb.sql.inserts import InsertByPosition, InsertOverIdentity
 from asyncdb.sql.statements import Statement
 
 
@@ -43,13 +45,6 @@ def as_query(source: Any) -> Statement:
         return source
     table, _ = _table_of(source)
     return sqlalchemy.select(table if table.c else sqlalchemy.text("*")).select_from(table)
-
-
-def _alike(type_: Any) -> set[type] | None:
-    """The Python types whose text is what such a column stores, where some types' is not."""
-    if isinstance(type_, sqlalchemy.String | sqlalchemy.Integer):
-        return {str, int, type(None)}
-    return {date, str, type(None)} if isinstance(type_, sqlalchemy.Date) else None
 
 
 class _DefaultContext:
@@ -85,6 +80,8 @@ class Load:
         self._filled: list[tuple[Any, Callable[[Any], Any]]] = []
         # Only an INSERT can apply a default or a conversion that is written in SQL.
         self.needs_insert = False
+        # The table as PostgreSQL has it, which may not be as it was declared. None until asked.
+        self.catalog: list[copy_rules.RealColumn] | None = None
         self.count = 0
         self.batch: list[Sequence[Any]] = []
 
@@ -192,11 +189,12 @@ class Load:
         name = preparer.quote(self._table.name)
         if schema:
             name = f"{preparer.quote_schema(schema)}.{name}"
-        names = [name, *(preparer.quote(column.name) for column in self._columns)]
-        if self._dialect.paramstyle == "pyformat":
-            # COPY goes to the server as it is, with no driver to undo this escape.
-            names = [name.replace("%%", "%") for name in names]
-        return Target(names[0], names[1:])
+        names = [preparer.quote(column.name) for column in self._columns]
+        return Target(self._unescaped(name), [self._unescaped(name) for name in names])
+
+    def _unescaped(self, sql: str) -> str:
+        """For SQL that reaches the server as it is, with no driver to undo this escape."""
+        return sql.replace("%%", "%") if self._dialect.paramstyle == "pyformat" else sql
 
     def converted(self) -> Sequence[Sequence[Any]]:
         processors = [private.bind_processor(c.type, self._dialect) for c in self._columns]
@@ -214,28 +212,64 @@ class Load:
                 by_column[index] = done
         return list(zip(*by_column, strict=True))
 
-    def needs_casts(self, rows: Sequence[Sequence[Any]]) -> bool:
-        """Whether a column is given a value of another type than its own.
+    def catalog_query(self) -> tuple[str, dict[str, object]]:
+        """What to ask PostgreSQL before the first batch. The answer goes to `learn`."""
+        table = self.target().table
+        casts = {column.name: self._cast(column) for column in self._columns}
+        return copy_rules.CATALOG_QUERY, copy_rules.catalog_parameters(table, casts)
 
-        An INSERT has the server cast it. psycopg's COPY, being text, would store something else:
-        a UUID with no dashes, or a moment with its offset dropped.
-        """
-        if self._dialect.driver != "psycopg":
+    def _cast(self, column: Any) -> str:
+        """The type to which SQLAlchemy's INSERT casts this column's value, if to any."""
+        if private.binds_through_sql(column.type, self._dialect):
+            return ""
+        compiled = sqlalchemy.bindparam("value", type_=column.type).compile(
+            dialect=self._dialect,
+            schema_translate_map=self._schemas or None,
+            render_schema_translate=bool(self._schemas),
+        )
+        return self._unescaped(str(compiled).partition("::")[2].partition(" COLLATE ")[0])
+
+    def learn(self, catalog_rows: Sequence[Sequence[Any]]) -> None:
+        self.catalog = [copy_rules.RealColumn(*row) for row in catalog_rows]
+        if self.catalog and not self._columns:
+            self._names = [column.name for column in self.catalog if not column.is_generated]
+            if len(self._names) != self._width:
+                raise exc.ArgumentError(
+                    f"copy_in loaded nothing: row 1 has {self._width} values for"
+                    f" {len(self._names)} columns"
+                )
+            self._settle(None, self._width)
+
+    def can_copy(self, rows: Sequence[Sequence[Any]]) -> bool:
+        """Whether COPY is known to store these converted rows as an INSERT of each would."""
+        if self.needs_insert or not self.catalog:
             return False
-        for index, column in enumerate(self._columns):
-            type_ = private.underlying_type(column.type, self._dialect)
-            values = map(itemgetter(index), rows)
-            if isinstance(type_, DateTime) and not type_.timezone:
-                if any(map(getattr, values, repeat("tzinfo"), repeat(None))):
-                    return True
-            elif (alike := _alike(type_)) and not alike.issuperset(map(type, values)):
-                return True
-        return False
+        names = [column.name for column in self._columns]
+        return copy_rules.can_copy(self.catalog, names, rows, self._dialect.driver)
 
     def as_insert(self) -> tuple[Statement, list[dict[str, Any]]]:
-        statement: Statement = sqlalchemy.insert(self._table)
-        keys = [column.key for column in self._columns]
-        if not keys:
-            keys = [f"p{index}" for index in range(self._width)]
-            statement = f"INSERT INTO {self.target().table} VALUES (:{', :'.join(keys)})"
+        table, columns = self._table, self._columns
+        statement: sqlalchemy.Insert
+        if not columns:
+            columns = [sqlalchemy.column(f"p{index}") for index in range(self._width)]
+            statement = InsertByPosition(
+                sqlalchemy.table(table.name, *columns, schema=table.schema)
+            )
+        elif self._dialect.name == "postgresql":
+            statement = InsertOverIdentity(table)
+        else:
+            statement = sqlalchemy.insert(table)
+        if self._dialect.name == "oracle":
+            # python-oracledb binds a datetime as a DATE, in whole seconds, unless told otherwise.
+            precise = {
+                column.key: sqlalchemy.bindparam(column.key, type_=sqlalchemy.TIMESTAMP)
+                for index, column in enumerate(columns)
+                if isinstance(column.type, NullType) and _has_microseconds(self.batch, index)
+            }
+            statement = statement.values(precise) if precise else statement
+        keys = [column.key for column in columns]
         return statement, [dict(zip(keys, row, strict=True)) for row in self.batch]
+
+
+def _has_microseconds(rows: Sequence[Sequence[object]], index: int) -> bool:
+    return any(map(getattr, map(itemgetter(index), rows), repeat("microsecond"), repeat(0)))

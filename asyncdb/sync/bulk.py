@@ -76,9 +76,13 @@ def _send(scope: Scope, load: Load) -> int:
     lease, traits = scope.lease, scope.current_traits()
     link, driver = lease.link, lease.link.driver
     rows = load.converted()  # also where INSERT converts them again, to name a bad value
+    if driver.has_copy and load.catalog is None:
+        question, parameters = load.catalog_query()
+        _, answer = run_query(link, lease.statements, None, traits, question, parameters, False)
+        load.learn(answer.rows)
     sql = None
     try:
-        if driver.has_copy and not (load.needs_insert or load.needs_casts(rows)):
+        if load.can_copy(rows):
             target = load.target()
             sql = f"COPY {target.table} FROM STDIN"
             try:

@@ -115,7 +115,7 @@ def test_batches_streams_and_copies_have_spans(pg_url, make_pool, make_items, sd
             assert len([row for row in rows]) == 2
         conn.copy_in(items, [(3, "a")])
         conn.copy_out(items, len)
-    expected = ["INSERT", "SELECT", "SAVEPOINT", "COPY", "RELEASE", "COPY", "COMMIT"]
+    expected = ["INSERT", "SELECT", "SAVEPOINT", "SELECT", "COPY", "RELEASE", "COPY", "COMMIT"]
     assert [span.name for span in sdk.spans()] == expected
 
 

@@ -9,7 +9,7 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from asyncdb import errors, observing
-from asyncdb.sql.text import QUOTED
+from asyncdb.sql.text import Kind, spans
 
 if TYPE_CHECKING:
     from opentelemetry.metrics import MeterProvider
@@ -22,8 +22,7 @@ _POOL_NAME = "db.client.connection.pool.name"
 # The SDK's own bounds are meant for milliseconds.
 _BOUNDS = (0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10)
 _LONGEST_TEXT = 4096
-# A quote that never closes hides all the rest.
-_VALUES = re.compile(rf"{QUOTED.pattern} | '.* | (?<![\w$:])\d[\w.]*", re.VERBOSE | re.DOTALL)
+_NUMBER = re.compile(r"(?<![\w$:])\d[\w.]*")
 _FIRST_WORD = re.compile(r"[\s(]*([A-Za-z]+)\b")
 
 
@@ -68,7 +67,9 @@ class _Observer:
     @contextmanager
     def operation(self, driver: Any, sql: str) -> Iterator[None]:
         sql = str(sql)
-        name, text = (_remembered if len(sql) <= _LONGEST_TEXT else _describe)(sql)
+        name, text = (_remembered if len(sql) <= _LONGEST_TEXT else _describe)(
+            sql, driver.database.lower()
+        )
         host, port, namespace = driver.address
         system = _SYSTEMS[driver.database]
         known = {
@@ -108,15 +109,18 @@ class _Observer:
         self._create_time.record(took, {_POOL_NAME: supply.name})
 
 
-def _describe(sql: str) -> tuple[str | None, str]:
+def _describe(sql: str, database: str) -> tuple[str | None, str]:
     """The statement's first word, and its text without literals and comments."""
 
-    def hide(match: re.Match[str]) -> str:
-        if match[0].startswith('"'):
-            return match[0]
-        return " " if match[0].startswith(("--", "/*")) else "?"
+    def hide(kind: Kind, piece: str) -> str:
+        if kind is Kind.CODE:
+            return _NUMBER.sub("?", piece)
+        # A quoted name that never closes may hold all the values that follow.
+        if kind is Kind.QUOTED_NAME and piece.count('"') % 2 == 0:
+            return piece
+        return " " if kind is Kind.COMMENT else "?"
 
-    text = _VALUES.sub(hide, sql).strip()
+    text = "".join(hide(kind, sql[start:end]) for kind, start, end in spans(sql, database)).strip()
     word = _FIRST_WORD.match(text)
     return word[1].upper() if word else None, text[:_LONGEST_TEXT]
 

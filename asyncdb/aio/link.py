@@ -180,7 +180,7 @@ class Link(Upkeep):
             alone = alone or (traits is None and not driver.has_explicit_begin)
             if sql is not None:
                 driver.note_use()
-                if driver.shared.lazy_begin and not is_ordinary(sql):
+                if driver.shared.lazy_begin and not is_ordinary(sql, driver.database.lower()):
                     driver.doubt_isolation()
             if traits is not None:
                 self._deferred = None

@@ -85,7 +85,7 @@ async def open_stream(
             query.cursor.arraysize = batch_size
         args = (query.sql, query.parameters, traits, query.cursor)
         try:
-            if not (is_query(query.sql) or _REPORT.match(query.sql)):
+            if not (is_query(query.sql, lease.statements.dialect.name) or _REPORT.match(query.sql)):
                 raise exc.ArgumentError(_NO_QUERY)
             cursor = await link.run(driver.open_cursor, args, query.sql, traits)
         except Exception as error:

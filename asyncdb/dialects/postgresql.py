@@ -24,7 +24,10 @@ class AsyncpgCompiler(NotingText, ArrayLists, asyncpg.PGCompiler_asyncpg):
 
 
 class PsycopgCompiler(NotingText, ArrayLists, psycopg.PGCompiler_psycopg):
-    pass
+    def binds_on_client(self) -> bool:
+        dialect = self.dialect
+        is_ours = isinstance(dialect, async_side.PostgresBridge | sync_side.PostgresBridge)
+        return is_ours and dialect.shared.binds_on_client  # type: ignore[attr-defined]
 
 
 class AsyncpgDialect(async_side.PostgresBridge, asyncpg.PGDialect_asyncpg):

@@ -379,7 +379,7 @@ class AsyncpgDriver(PostgresDriver):
     async def open_cursor(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> ServerCursor:
-        only_reads = is_query(sql)
+        only_reads = is_query(sql, "postgresql")
         if (traits is None or self.begun) and not self.in_transaction:
             if only_reads:
                 raise asyncpg.NoActiveSQLTransactionError("a stream needs a transaction")

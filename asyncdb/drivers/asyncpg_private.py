@@ -18,7 +18,7 @@ from asyncpg.transaction import Transaction
 
 from asyncdb.drivers.asyncpg_tap import Tap
 from asyncdb.drivers.values import Column, Target
-from asyncdb.sql.text import QUOTED
+from asyncdb.sql.text import Kind, spans
 
 _CONNECTION_NAMES = (
     "_protocol _transport _get_statement _addr _params _top_xact _stmt_cache _stmt_cache_enabled"
@@ -33,7 +33,7 @@ _PROTOCOL_NAMES = (
 # ask for, which no attribute shows. A later release is used through its public API until tested.
 _TESTED_BELOW = (0, 33)
 _CANCEL_REQUEST = 80877102
-_PLACEHOLDERS = re.compile(rf"{QUOTED.pattern} | (?<![\w$])\$(?P<n>\d+)", re.VERBOSE | re.DOTALL)
+_PLACEHOLDER = re.compile(r"(?<![\w$])\$(\d+)")
 
 
 class Connection(asyncpg.Connection):
@@ -321,7 +321,12 @@ class PublicWire:
             "NULL" if d is None else f"convert_from(decode('{d}', 'hex'), 'UTF8')" for d in digits
         )
         values = [f"({text}::{name})" for text, name in zip(texts, types, strict=True)]
-        return _PLACEHOLDERS.sub(lambda m: values[int(m["n"]) - 1] if m["n"] else m[0], query)
+        return "".join(
+            _PLACEHOLDER.sub(lambda match: values[int(match[1]) - 1], query[start:end])
+            if kind is Kind.CODE
+            else query[start:end]
+            for kind, start, end in spans(query, "postgresql")
+        )
 
     def unblock(self) -> None:
         """Wake a batch that waits for room to write. None does here: its rows go one by one."""

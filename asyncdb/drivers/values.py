@@ -86,6 +86,8 @@ class Shared:
     unnamed_only: bool = False
     # A pooler refused the start-up option that carries command_timeout on psycopg.
     refuses_options: bool = False
+    # A connection has psycopg's ClientCursor as its cursor_factory.
+    binds_on_client: bool = False
     default_isolation: str | None = None
 
     def retire(self, reason: str) -> None:

@@ -80,12 +80,18 @@ class _List(NamedTuple):
 class ArrayLists(private.ExpansionHook):
     """PostgreSQL: a long list travels as one array, or as one for each field of its tuples."""
 
+    def binds_on_client(self) -> bool:
+        """Whether the driver writes values into the statement's text."""
+        return False
+
     @cached_property
     def _list_names(self) -> list[str]:
         binds = self.bind_names.items()
         return sorted({name for bind, name in binds if bind.expanding and not bind.literal_execute})
 
     def expand(self, values: dict[str, Any], expand: Expand) -> ExpandedState:
+        if self.binds_on_client():
+            return expand(values)  # no limit applies, and an array's items would get other types
         driver = self.dialect.driver
         count, lengths = len(values), {}
         for name in self._list_names:

@@ -6,7 +6,7 @@ from typing import Any
 
 from sqlalchemy.sql import compiler
 
-from asyncdb.sql.text import QUOTED
+from asyncdb.sql import text
 
 PURE_FUNCTIONS = frozenset(
     {
@@ -72,15 +72,15 @@ def is_plain_read(compiled: Any, sql: str) -> bool:
         isinstance(compiled, NotingText)
         and not compiled.has_text
         and getattr(compiled.statement, "is_select", False)
-        and reads_only(sql)
+        and reads_only(sql, compiled.dialect.name)
     )
 
 
 @lru_cache(maxsize=512)
-def reads_only(sql: str) -> bool:
+def reads_only(sql: str, database: str) -> bool:
     """Whether it is a SELECT that locks nothing and calls only functions known to be pure."""
     # The words are what counts, because a user's own constructs can compile to anything.
-    words = _words(sql)
+    words = _words(sql, database)
     return (
         _SELECT.match(words) is not None
         and _IMPURE.search(words) is None
@@ -88,14 +88,14 @@ def reads_only(sql: str) -> bool:
     )
 
 
-def is_ordinary(sql: str) -> bool:
+def is_ordinary(sql: str, database: str) -> bool:
     """Whether it only reads or writes rows, and calls nothing that could change a setting."""
-    return len(sql) <= _LONGEST_ORDINARY and _is_ordinary(sql)
+    return len(sql) <= _LONGEST_ORDINARY and _is_ordinary(sql, database)
 
 
 @lru_cache(maxsize=512)
-def _is_ordinary(sql: str) -> bool:
-    words = _words(sql)
+def _is_ordinary(sql: str, database: str) -> bool:
+    words = _words(sql, database)
     calls = _CALL.findall(_TARGET.sub(" ", words))
     return (
         _ORDINARY.match(words) is not None
@@ -106,12 +106,12 @@ def _is_ordinary(sql: str) -> bool:
 
 
 @lru_cache(maxsize=64)
-def is_query(sql: str) -> bool:
+def is_query(sql: str, database: str) -> bool:
     """Whether a server-side cursor can hold the statement: it gives rows, and writes none."""
-    words = _words(sql)
+    words = _words(sql, database)
     return _QUERY.match(words) is not None and _WRITES.search(words) is None
 
 
-def _words(sql: str) -> str:
-    words = QUOTED.sub(lambda match: "quoted" if match[0][0] == '"' else " ", sql)
+def _words(sql: str, database: str) -> str:
+    words = text.words(sql, database)
     return " ".join(_PLACEHOLDER.sub(" ", words).lower().split())

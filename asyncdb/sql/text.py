@@ -7,19 +7,6 @@ from typing import NamedTuple
 
 from sqlalchemy import TextClause, exc, text
 
-_QUOTED = r"""
-      --[^\n]*
-    # PostgreSQL's comments nest, and Oracle's do not: one level is followed where it closes.
-    | /\*(?: /\*(?:(?!\*/).)*\*/ | (?!\*/|/\*). )*\*/ | /\*.*?\*/
-    | "[^"]*"
-    | (?<!\w)[eE]'(?:[^'\\]|\\.|'')*'
-    | (?<!\w)[nN]?[qQ]'(?: \[.*?\] | \{.*?\} | \(.*?\) | <.*?> | (?P<mark>[^\s\w']).*?(?P=mark) )'
-    | '[^']*'
-    | (?<![\w$])\$(?P<tag>(?:[A-Za-z_]\w*)?)\$.*?\$(?P=tag)\$
-"""
-# Comments, quoted names and string literals, in both databases' spellings.
-QUOTED = re.compile(_QUOTED, re.VERBOSE | re.DOTALL)
-
 # Hides from SQLAlchemy what only looks like a parameter. Remove it from the compiled SQL.
 SPACER = "\0"
 

@@ -2,6 +2,7 @@
 
 import psycopg
 import pytest
+import sqlalchemy as sa
 from sqlalchemy import event, exc, text
 
 from asyncdb import aio as db
@@ -177,3 +178,14 @@ async def test_a_large_batch_is_sent_in_parts_and_is_still_all_or_nothing(
     assert await ids_in(pool, items) == []
     assert await pool.execute_many(add, rows) == 500
     assert await ids_in(pool, items) == list(range(500))
+
+
+@pytest.mark.parametrize("refused", ["a", ""])
+async def test_a_batch_with_text_for_bytes_sends_nothing(postgres_url, make_engine, refused):
+    engine = make_engine(with_driver(postgres_url, "psycopg"), isolation_level="AUTOCOMMIT")
+    table = sa.table("binary_rows", sa.column("v", sa.LargeBinary))
+    async with engine.connect() as connection:
+        await connection.execute(text("create temp table binary_rows (v bytea)"))
+        with pytest.raises(TypeError):
+            await connection.execute(table.insert(), [{"v": b"good"}, {"v": refused}])
+        assert await connection.scalar(text("select count(*) from binary_rows")) == 0

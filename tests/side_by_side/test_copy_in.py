@@ -5,7 +5,7 @@ from datetime import date, datetime
 
 import pytest
 import sqlalchemy as sa
-from hypothesis import assume, event, given
+from hypothesis import event, given
 from hypothesis import strategies as st
 
 from tests.side_by_side.values import PATIENCE, WAYS, Sides, cases, own_database, seeded
@@ -75,9 +75,6 @@ def sides(request, database):
     as_mappings=st.booleans(),
 )
 def test_it_stores_what_stock_inserts(database, sides, case, layout, as_mappings):
-    # psycopg rejects these only as it sends them, which is for the driver's own tests to cover.
-    is_binary = isinstance(case.declared, sa.LargeBinary)
-    assume(not is_binary or all(isinstance(value, bytes | None) for value in case.values))
     tables = database[1]
     target = name = tables.name(layout, case.real)
     insert = sa.text(f"insert into {name} values (:n, :v)")

@@ -7,12 +7,14 @@ import uuid
 from datetime import UTC, date, datetime, timedelta, timezone
 from decimal import Decimal
 
+import psycopg
 import pytest
 import sqlalchemy as sa
 from sqlalchemy import Column, bindparam, exc, func, insert, select, text, tuple_
 from sqlalchemy.dialects import postgresql
 
 from asyncdb import sync as db
+from asyncdb.runtime import on_threads as runtime
 from tests.support import with_driver
 
 MANY = 70_000
@@ -305,3 +307,15 @@ def test_oracle_does_not_split_a_list_over_the_limit_on_binds():
     n = sa.column("n", sa.Integer)
     assert len(lists_sent(n.in_(range(65_535)))) == 66
     assert lists_sent((n + 5).in_(range(65_534))) == [65_534]
+
+
+def test_a_cursor_that_binds_on_the_client_gets_the_plain_list(
+    postgres_url, make_engine, make_rows
+):
+    url = with_driver(postgres_url, "psycopg")
+    table = make_rows(url, word=(sa.String(5), "a", "b"))
+    factory = psycopg.SyncClientCursor if runtime.IS_ASYNC else psycopg.ClientCursor
+    with make_engine(url, connect_args={"cursor_factory": factory}).connect() as connection:
+        pairs = tuple_(table.c.id, table.c.word).in_([(n, "b") for n in range(SOME)])
+        assert connection.scalar(matching(table, pairs)) == 2
+        assert connection.scalar(matching(table, table.c.id.in_(range(2, MANY)))) == 2

@@ -3,6 +3,7 @@
 
 import psycopg
 import pytest
+import sqlalchemy as sa
 from sqlalchemy import event, exc, text
 
 from asyncdb import sync as db
@@ -174,3 +175,14 @@ def test_a_large_batch_is_sent_in_parts_and_is_still_all_or_nothing(
     assert ids_in(pool, items) == []
     assert pool.execute_many(add, rows) == 500
     assert ids_in(pool, items) == list(range(500))
+
+
+@pytest.mark.parametrize("refused", ["a", ""])
+def test_a_batch_with_text_for_bytes_sends_nothing(postgres_url, make_engine, refused):
+    engine = make_engine(with_driver(postgres_url, "psycopg"), isolation_level="AUTOCOMMIT")
+    table = sa.table("binary_rows", sa.column("v", sa.LargeBinary))
+    with engine.connect() as connection:
+        connection.execute(text("create temp table binary_rows (v bytea)"))
+        with pytest.raises(TypeError):
+            connection.execute(table.insert(), [{"v": b"good"}, {"v": refused}])
+        assert connection.scalar(text("select count(*) from binary_rows")) == 0

@@ -138,9 +138,13 @@ class AdaptedCursor(CursorBase):
         assert self._source is not None
         rows = runtime.block_on(self._link.fetch(self._source, count))
         if len(rows) < count:
-            self._source.discard()
-            self._source = None
+            self._finish_source(self._source)
         return rows
+
+    def _finish_source(self, source: ServerCursor) -> None:
+        """Every row has been read. The next message closes the cursor, at no cost."""
+        source.discard()
+        self._source = None
 
     def close(self) -> None:
         self._rows, self._position = [], 0

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from asyncdb.dialects.aio.cursor import AdaptedCursor
+from asyncdb.drivers.aio.base import ServerCursor
 from asyncdb.runtime import on_asyncio as runtime
 
 
@@ -34,6 +35,10 @@ class PsycopgCursor(AdaptedCursor):
 
     def executemany(self, sql: Any, parameters: Any) -> None:
         super().executemany(sql if isinstance(sql, str) else self._as_text(sql), parameters)
+
+    def _finish_source(self, source: ServerCursor) -> None:
+        # At once, as psycopg does: an open cursor makes DDL on the driver's connection fail.
+        self._close_source()
 
     def _as_text(self, sql: Any) -> Any:
         native = self._link.driver.native

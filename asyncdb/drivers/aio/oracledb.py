@@ -314,7 +314,7 @@ class OracledbDriver(Driver):
         self.note_plsql(sql)
         with self._using(cursor) as cursor:
             # A lone query reads the same under either level, so it need not change the session's.
-            return await self.call(run, traits, direct and not reads_only(sql))
+            return await self.call(run, traits, direct and not reads_only(sql, "oracle"))
 
     async def read(self, sql: str, parameters: Any, cursor: Any) -> Result:
         try:

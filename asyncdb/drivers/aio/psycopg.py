@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import psycopg
 from psycopg import pq
 from psycopg.adapt import Transformer
+from psycopg.client_cursor import ClientCursorMixin
 
 from asyncdb.drivers import psycopg_private, sockets
 from asyncdb.drivers.aio import psycopg_connect
@@ -179,6 +180,9 @@ class PsycopgDriver(PostgresDriver):
     def end_loan(self) -> None:
         if self.exposed:
             self.note_rollback()  # the borrower may have made one on the driver's connection
+        factory = self.native.cursor_factory
+        if factory is not psycopg.AsyncCursor and isinstance(factory, type):
+            self.shared.binds_on_client |= issubclass(factory, ClientCursorMixin)
         super().end_loan()
 
     # Statements
@@ -376,7 +380,7 @@ class PsycopgDriver(PostgresDriver):
     async def open_cursor(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> ServerCursor:
-        if not is_query(sql) or self._wire.in_users_pipeline:
+        if not is_query(sql, "postgresql") or self._wire.in_users_pipeline:
             return Finished(await self.execute(sql, parameters, traits))
         name = self.new_name()
         transformer = Transformer(self.native)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import psycopg
 from psycopg import pq
 from psycopg.adapt import Transformer
+from psycopg.client_cursor import ClientCursorMixin
 
 from asyncdb.drivers import psycopg_private, sockets
 from asyncdb.drivers.postgres_errors import Report
@@ -180,6 +181,9 @@ class PsycopgDriver(PostgresDriver):
     def end_loan(self) -> None:
         if self.exposed:
             self.note_rollback()  # the borrower may have made one on the driver's connection
+        factory = self.native.cursor_factory
+        if factory is not psycopg.Cursor and isinstance(factory, type):
+            self.shared.binds_on_client |= issubclass(factory, ClientCursorMixin)
         super().end_loan()
 
     # Statements
@@ -375,7 +379,7 @@ class PsycopgDriver(PostgresDriver):
     def open_cursor(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None
     ) -> ServerCursor:
-        if not is_query(sql) or self._wire.in_users_pipeline:
+        if not is_query(sql, "postgresql") or self._wire.in_users_pipeline:
             return Finished(self.execute(sql, parameters, traits))
         name = self.new_name()
         transformer = Transformer(self.native)

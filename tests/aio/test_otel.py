@@ -101,7 +101,7 @@ async def test_literals_of_each_spelling_are_hidden(postgres_url, make_pool, sdk
         (select E'a\'b', $x$c$x$, 1.5e3, .25, x'1f', (array[7])[1:23], 1 as "d 2", 2 as t1)""")
     (span,) = sdk.spans()
     assert span.name == "SELECT"
-    text = '(select ?, ?, ?, .?, x?, (array[?])[?:23], ? as "d 2", ? as t1)'
+    text = '(select ?, ?, ?, .?, ?, (array[?])[?:23], ? as "d 2", ? as t1)'
     assert span.attributes[names.DB_QUERY_TEXT] == text
 
 

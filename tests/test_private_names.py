@@ -159,10 +159,12 @@ async def test_asyncpgs_names(postgres_url):
             (native._protocol, "copy_in(copy_stmt,reader,data,records,record_stmt,timeout)"),
             (native._protocol, "copy_out(copy_stmt,sink,timeout)"),
             (await native._get_statement("select 1", None), "_get_attributes _get_parameters"),
+            (await native._get_statement("select 1", None), "mark_unprepared"),
             (asyncpg.connect_utils, "_cancel(loop,addr,params,backend_pid,backend_secret)"),
             (asyncpg.pool.PoolConnectionProxy, "_con"),
         ]
-        own = "_ahead _batch_ran _began_at _can_hold _inner _is_our_class _marker _statements_run"
+        own = "_ahead _batch_ran _began_at _begin_is_ahead _can_hold _inner _marker"
+        own += " _statements_run"
         check(asyncpg_private, uses, own)
         assert takes(native._get_statement, "named", "use_cache")
         assert type(wire) is asyncpg_private.FastWire, (

@@ -1,5 +1,6 @@
 """One physical connection's statements and transaction, whatever happens to their callers."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
@@ -80,15 +81,19 @@ class Link(Upkeep):
 
     def begin_if_deferred(self) -> None:
         """For blocking code, or code in SQLAlchemy's greenlet, that could tell the difference."""
-        traits, self._deferred = self._deferred, None
-        if traits is not None and not (self.has_transaction or self.closed):
-            if runtime.can_block():
-                runtime.block_on(self.begin(traits))
-            else:
-                self._begin_unawaited(traits)
+        if (traits := self._deferred) is None or self.doomed or self.closed:
+            return
+        if runtime.can_block() and self.driver.has_explicit_begin:
+            runtime.block_on(self.begin(traits))
+        elif not self.has_transaction:
+            self._deferred = None
+            self._begin_unawaited(traits)
 
     def _begin_unawaited(self, traits: Traits) -> None:
         """`driver_connection` is a plain attribute, so its reader cannot wait for a BEGIN."""
+        if not self.driver.has_explicit_begin:
+            self.driver.begin_ahead(traits)
+            return
         if self._chores or not self._turn.take():
             # Another task's statement is running, and may be one that begins nothing.
             self.doom()
@@ -110,7 +115,7 @@ class Link(Upkeep):
                 self._give_up()
             release_calls()
 
-        runtime.Errand(self.home, work, after, lambda: PATIENCE)
+        runtime.Errand(self.home, work, after, lambda: PATIENCE if self._chores else math.inf)
 
     # Operations
 
@@ -182,14 +187,16 @@ class Link(Upkeep):
                 driver.note_use()
                 if driver.shared.lazy_begin and not is_ordinary(sql, driver.database.lower()):
                     driver.doubt_isolation()
-            if traits is not None:
-                self._deferred = None
             # A retry begins the transaction again, which loses nothing only at its start.
             may_retry = sql is not None and not joined
             running = True
             while True:
                 try:
-                    result = await operation(*args)
+                    # A thread can take the driver's connection in the middle of the operation.
+                    if driver.exposed or not runtime.IS_ASYNC:
+                        result = await driver.in_turn(operation, args)
+                    else:
+                        result = await operation(*args)
                 except Exception as error:
                     if not (driver.forget_stale(error) and may_retry) or driver.closed:
                         commits = alone or driver.commits.match(sql or "") is not None
@@ -206,6 +213,9 @@ class Link(Upkeep):
                         await driver.rollback()
         finally:
             self.last_used = monotonic()
+            if traits is not None and epoch == self.epoch:
+                # Only now, so that another thread which needs the BEGIN waits for its answer.
+                self._deferred = None
             if running:
                 self.interrupted = True
                 # Unless that transaction is over, and the next may be somebody else's.
@@ -313,6 +323,19 @@ class Link(Upkeep):
         self._baseline = self.driver.traits, self.driver.autocommit
         self.driver.seal()
 
+    async def keep_defaults(self) -> None:
+        """Take the transaction settings that set-up gave the session for those to go back to."""
+        await self.run(self.driver.note_defaults, (), None, None, harmless=True)
+        if not self.driver.has_explicit_begin:
+            # There the session's level is among the traits.
+            self._baseline = self.driver.traits, self._baseline[1]
+
+    def claim_transaction(self) -> None:
+        """Take on a transaction that was begun on the driver, as its user has finished."""
+        driver = self.driver
+        if driver.owner is Owner.NOBODY and driver.in_transaction and not driver.in_drivers_block:
+            driver.owner = Owner.BORROWER
+
     def reclaim(self) -> bool:
         """Undo what a borrower left. Tells whether that is done, or needs `settled`."""
         driver = self.driver
@@ -326,8 +349,7 @@ class Link(Upkeep):
             if driver.begun and driver.nests_in_users_block:
                 self._chores.add(Chore.ROLLBACK)
         else:
-            if driver.owner is Owner.NOBODY and driver.in_transaction:
-                driver.owner = Owner.BORROWER  # nobody is left who could end it
+            self.claim_transaction()
             if self._has_work():
                 self._chores.add(Chore.ROLLBACK)
         driver.traits, driver.autocommit = self._baseline

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _FIRST_PAUSE = 0.05
 _LONGEST_PAUSE = 0.75
+_PROVEN_FOR = 1.0
 # An attempt outlives the caller that it was for, since the next caller can use its result.
 _LEAST_PATIENCE = 5.0
 
@@ -30,7 +31,7 @@ class Opener:
         self._lender = lender
         # Why the latest attempt failed, if it did.
         self.failure: Exception | None = None
-        self._proven = False
+        self._proven_until = 0.0
         self._pause = 0.0
         self._retry_at = 0.0
         self._callers_wait = False
@@ -42,8 +43,9 @@ class Opener:
         if not count:
             return
         ledger = self._lender.ledger
-        if not self._proven:
-            # Until one gets through, a single attempt speaks for all.
+        if now >= self._proven_until:
+            # Until one gets through, a single attempt speaks for all. Were the password out of
+            # date, a burst of logins could lock the account.
             if ledger.opening:
                 return
             if self._refused and not ledger.waiting:
@@ -55,6 +57,10 @@ class Opener:
             count = 1
         for _ in range(count):
             self._start("demand" if len(ledger.waiting) > ledger.opening else "min_size")
+
+    def doubt(self) -> None:
+        """A connection was lost, perhaps because its server or its password has changed."""
+        self._proven_until = 0.0
 
     def stop(self) -> None:
         for job in list(self._jobs.values()):
@@ -83,7 +89,7 @@ class Opener:
                         self._failed(result)
                 if not outcome:
                     # Cancelled, as when the loop shuts down: do not start again at once.
-                    self._proven, self._retry_at = False, monotonic() + _FIRST_PAUSE
+                    self._proven_until, self._retry_at = 0.0, monotonic() + _FIRST_PAUSE
                 lender.advance()
 
         lender.ledger.opening += 1
@@ -95,7 +101,8 @@ class Opener:
         lender, now = self._lender, monotonic()
         if self.failure is not None:
             _log.info("connected again")
-        self.failure, self._proven, self._pause, self._retry_at = None, True, 0.0, 0.0
+        self.failure, self._pause, self._retry_at = None, 0.0, 0.0
+        self._proven_until = now + _PROVEN_FOR
         self._refused = False
         lender.supply.has_connected = True
         if observing.observer is not None:
@@ -120,7 +127,7 @@ class Opener:
             _log.warning("cannot connect, and will not try again until asked to: %s", error)
         elif self.failure is None and (self._callers_wait or not ledger.waiting):
             _log.warning("cannot connect, and will keep trying: %s", error)
-        self.failure, self._proven = error, False
+        self.failure, self._proven_until = error, 0.0
         lender.supply.counts.connect_failures += 1
         self._pause = min(_LONGEST_PAUSE, 2 * self._pause or _FIRST_PAUSE)
         self._retry_at = monotonic() + self._pause * random.uniform(0.5, 1.0)

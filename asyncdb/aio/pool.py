@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from typing import Any, Self, TypeVar
 
-from sqlalchemy import URL
+from sqlalchemy import URL, exc
 
 from asyncdb.aio.connection import Connection
 from asyncdb.aio.engines import create_async_engine, inner_engine
@@ -16,14 +16,20 @@ from asyncdb.aio.queries import Outcome, Queries, run_query
 from asyncdb.aio.retry import retrying
 from asyncdb.aio.scope import Lease, Scope
 from asyncdb.aio.stream import Stream
-from asyncdb.aio.supply import Supply
-from asyncdb.drivers.values import Traits
+from asyncdb.aio.supply import CheckIn, Supply
+from asyncdb.drivers.values import LEVELS, Traits
 from asyncdb.pooling.stats import PoolStats
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.pool import count, pool_options, seconds
 from asyncdb.sql.statements import Parameters, Statement
 
 T = TypeVar("T")
+
+_NOT_IN_A_TRANSACTION = "25001"
+_LOCAL_SETTING = (
+    "A `checkout` listener has made a setting that ends with its transaction, so it would not hold"
+    " for statements that commit by themselves. Use pool.transaction(), or SET without LOCAL"
+)
 
 _log = logging.getLogger("asyncdb")
 
@@ -53,7 +59,7 @@ class _Loan(Lease):
 class _CheckedOut(Lease):
     """A connection that is borrowed by way of SQLAlchemy's pool, for the sake of its events."""
 
-    check_in: Callable[[], runtime.Pending[None]]
+    check_in: CheckIn
 
     async def end(self) -> None:
         if not self.ended:
@@ -163,25 +169,68 @@ class Pool(Queries):
             raise self._statements.wrap(error, None, None)  # noqa: B904
 
     async def _lease(self, closes_pool: bool = False) -> Connection:
-        common = self._statements, self._schemas, self._supply.options.timeout
-        lease: Lease
         if self._supply.source.has_loan_listeners and not closes_pool:
-            try:
-                link, check_in = await self._supply.source.check_out()
-            except Exception as error:
-                raise self._statements.wrap(error, None, None)  # noqa: B904
-            lease = _CheckedOut(link, *common)
-            lease.check_in, lease.inherits_transaction = check_in, link.has_transaction
-        else:
-            lease = _Loan(await self._take(), *common)
-            lease.closes_pool = closes_pool
-        lease.defaults = self._defaults
+            return await self._check_out_for_several()
+        loan = _Loan(
+            await self._take(), self._statements, self._schemas, self._supply.options.timeout
+        )
+        loan.closes_pool, loan.defaults = closes_pool, self._defaults
+        return Connection(Scope(loan))
+
+    async def _lease_for_block(self, isolation: str | None = None) -> Connection:
+        if not self._supply.source.has_loan_listeners:
+            return await self._lease()
+        return Connection(Scope(await self._check_out(isolation or self._defaults.isolation)))
+
+    async def _check_out(self, isolation: str | None) -> _CheckedOut:
+        """For one transaction, which continues any that a `checkout` listener has left open."""
+        level = isolation and str(isolation).replace("_", " ").upper()
+        source = self._supply.source
+        try:
+            link, check_in = await source.check_out(level if level in LEVELS else None)
+        except Exception as error:
+            raise self._statements.wrap(error, None, None)  # noqa: B904
+        lease = _CheckedOut(link, self._statements, self._schemas, self._supply.options.timeout)
+        lease.check_in, lease.defaults = check_in, self._defaults
+        link.claim_transaction()
+        lease.inherits_transaction = link.has_transaction
+        return lease
+
+    async def _check_out_for_several(self) -> Connection:
+        """What the listeners did is committed, so that no later rollback can undo it."""
+        lease = await self._check_out(None)
+        try:
+            if lease.link.driver.holds_local_settings:
+                raise exc.InvalidRequestError(_LOCAL_SETTING)
+            lease.inherits_transaction = False
+            if lease.link.needs_commit():
+                await lease.link.commit()
+        except BaseException as error:
+            await lease.end()
+            if not isinstance(error, Exception):
+                raise
+            raise self._statements.wrap(error, None, None)  # noqa: B904
         return Connection(Scope(lease))
+
+    async def _run_checked_out(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+        lease = await self._check_out(None)
+        lease.defaults = Traits()  # an engine's options are not for a statement that runs alone
+        async with Connection(Scope(lease)) as connection:
+            if not lease.inherits_transaction:
+                return await connection._run(statement, parameters, many)
+            try:
+                async with connection.transaction() as block:
+                    return await block._run(statement, parameters, many)
+            except exc.DBAPIError as error:
+                if getattr(error.orig, "sqlstate", None) != _NOT_IN_A_TRANSACTION:
+                    raise
+        # VACUUM or the like, which the server refused before it started.
+        async with await self._check_out_for_several() as connection:
+            return await connection._run(statement, parameters, many)
 
     async def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
         if self._supply.source.has_loan_listeners:
-            async with await self._lease() as connection:
-                return await connection._run(statement, parameters, many)
+            return await self._run_checked_out(statement, parameters, many)
         lender = self._supply.lender()
         claim = lender.claim()
         try:
@@ -205,7 +254,8 @@ class Pool(Queries):
         return self._borrowing(
             lambda connection: connection.transaction(
                 isolation=isolation, read_only=read_only, deferrable=deferrable
-            )
+            ),
+            isolation,
         )
 
     def stream(
@@ -217,10 +267,12 @@ class Pool(Queries):
         )
 
     def _borrowing(
-        self, block: Callable[[Connection], AbstractAsyncContextManager[T, None]]
+        self,
+        block: Callable[[Connection], AbstractAsyncContextManager[T, None]],
+        isolation: str | None = None,
     ) -> Entering[T]:
         async def enter(stack: AsyncExitStack) -> T:
-            connection = await stack.enter_async_context(await self._lease())
+            connection = await stack.enter_async_context(await self._lease_for_block(isolation))
             return await stack.enter_async_context(block(connection))
 
         return Entering(enter)

@@ -8,7 +8,7 @@ from typing import Self
 from sqlalchemy import exc
 
 from asyncdb.aio.scope import Scope
-from asyncdb.aio.transaction import Block
+from asyncdb.aio.transaction import Block, note_stray_write
 from asyncdb.drivers.aio.base import ServerCursor
 from asyncdb.drivers.values import Traits
 from asyncdb.settings.pool import count
@@ -49,8 +49,10 @@ class Stream:
         lease, query = self._scope.lease, self._query
         scope = await self._scope.take()
         try:
-            scope.current_traits()
+            is_outside_blocks = scope.current_traits() is None
             rows = await lease.link.fetch(self._cursor, self._batch_size)
+            if is_outside_blocks:
+                await note_stray_write(lease)
         except Exception as error:
             raise lease.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
         finally:

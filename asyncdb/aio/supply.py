@@ -13,6 +13,8 @@ from asyncdb.pooling.stats import Counts, PoolStats
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.pool import UNLIMITED, PoolOptions
 
+CheckIn = Callable[[], runtime.Pending[None]]
+
 
 class Source(Protocol):
     """Makes and ends connections, with whatever hooks belong to that."""
@@ -27,8 +29,11 @@ class Source(Protocol):
     def has_loan_listeners(self) -> bool:
         """Whether there are hooks to run at each loan, which only `check_out` does."""
 
-    async def check_out(self) -> tuple[Link, Callable[[], runtime.Pending[None]]]:
-        """A connection, and the function that gives it back."""
+    async def check_out(self, isolation: str | None) -> tuple[Link, CheckIn]:
+        """A connection, and the function that gives it back.
+
+        The hooks may leave a transaction open, which then has this isolation level.
+        """
 
 
 class Supply:

@@ -12,7 +12,7 @@ from asyncpg.transaction import Transaction
 from asyncdb import sqlalchemy_private
 from asyncdb.drivers import asyncpg_errors, asyncpg_private
 from asyncdb.drivers.aio.base import Finished, ServerCursor, Sink
-from asyncdb.drivers.aio.postgres import Portal, PostgresDriver, Role
+from asyncdb.drivers.aio.postgres import ASK_PARSE_SETTINGS, Portal, PostgresDriver, Role, modes_sql
 from asyncdb.drivers.asyncpg_connect import connect
 from asyncdb.drivers.asyncpg_errors import from_server, refused_a_value
 from asyncdb.drivers.asyncpg_narrowing import Narrowing, narrowing, would_lose
@@ -60,6 +60,8 @@ class AsyncpgDriver(PostgresDriver):
         close = self.dead_statements.append
         self._statements = StatementCache[_Prepared](limits, lambda prepared: close(prepared.name))
         self._name_statement: Callable[[], str | None] | None = None
+        # The types of ASK_PARSE_SETTINGS never change, so it needs describing only once.
+        self._question: _Prepared | None = None
         self._types_stale = False
         # Messages went out that no Sync has followed. Until one does, the server holds their
         # locks, and asyncpg knows nothing of a BEGIN among them.
@@ -139,7 +141,7 @@ class AsyncpgDriver(PostgresDriver):
     # Transactions
 
     def can_defer(self, traits: Traits) -> bool:
-        return self._wire.can_send_ahead
+        return self._wire.can_send_ahead and self._wire.is_our_class
 
     def begin_ahead(self, traits: Traits) -> bool:
         self._start(traits)
@@ -213,8 +215,14 @@ class AsyncpgDriver(PostgresDriver):
         if self.shared.unnamed_only:
             self._wire.stop_caching()
         self._unsynced = True
+        is_question = sql is ASK_PARSE_SETTINGS and not name
+        if is_question and self._question and self._wire.parse_again(self._question.statement):
+            return self._question
         statement, types = await self._wire.prepare(sql, name)
-        return _Prepared(name, statement, self._wire.describe(statement), narrowing(sql, types))
+        prepared = _Prepared(name, statement, self._wire.describe(statement), narrowing(sql, types))
+        if is_question:
+            self._question = prepared
+        return prepared
 
     def _name_for(self, is_kept: bool) -> str:
         """A statement that is kept needs a name.
@@ -235,7 +243,7 @@ class AsyncpgDriver(PostgresDriver):
             await self._nest(traits)
         self.notice_borrowers_statements()  # before ours are counted among them
         key: tuple[str, str | None] | None = None
-        reuse = self.reuse_of(sql) if self.limits.size else Reuse.NEVER
+        reuse = self.reuse_of(sql, rows[0]) if self.limits.size else Reuse.NEVER
         if reuse is Reuse.UNDER_THE_SAME_SETTINGS:
             key = sql, self.known_parse_settings() or await self.ask_parse_settings(traits)
         elif reuse is Reuse.ALWAYS:
@@ -266,6 +274,8 @@ class AsyncpgDriver(PostgresDriver):
             if not had_begun:
                 # BEGIN failed, or asyncpg, not knowing of it, rolled a bad batch back.
                 self._forget_failed_begin(error)
+                if traits is not None and not (self.begun or self.closed or from_server(error)):
+                    await self.begin(traits)
             raise
         self._unsynced = self._begin_unsynced = False
         if self.exposed:
@@ -321,9 +331,11 @@ class AsyncpgDriver(PostgresDriver):
         self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
     ) -> Result:
         async def run(statement: Any) -> int:
+            rows = self._numbered(parameters)
+            if not self._wire.can_send_ahead:
+                return await self._wire.run_many(statement, rows)
             # asyncpg swallows a cancellation that comes between two packets, and then waits
             # for ever for an answer to what it never finished sending.
-            rows = self._numbered(parameters)
             return await self.shield.run(lambda: self._send(self._wire.run_many(statement, rows)))
 
         self._row = None
@@ -346,7 +358,9 @@ class AsyncpgDriver(PostgresDriver):
         except Exception as error:
             if self.in_transaction and not (from_server(error) or self.left_running(error)):
                 undo = "ROLLBACK TO asyncdb_batch; RELEASE asyncdb_batch"
-                await (self.command(undo) if joins else self.rollback())
+                await self.command(
+                    undo if joins else "ROLLBACK; BEGIN" + modes_sql(traits or JOINING)
+                )
             raise
         if joins:
             await self.command("RELEASE asyncdb_batch")

@@ -8,7 +8,7 @@ import re
 import secrets
 import struct
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
@@ -50,8 +50,18 @@ class Connection(asyncpg.Connection):
         return f"__asyncpg_{prefix}_{secrets.token_hex(8)}__"
 
     def is_in_transaction(self) -> bool:
+        return super().is_in_transaction() or self._begin_is_ahead()
+
+    def _begin_is_ahead(self) -> bool:
         top = getattr(self, "_top_xact", None)
-        return super().is_in_transaction() or (isinstance(top, _Marker) and top.is_ahead)
+        return isinstance(top, _Marker) and top.is_ahead
+
+    async def _get_statement(self, *args: Any, **kw: Any) -> Any:
+        # Until a BEGIN that went ahead is answered, asyncpg takes the connection for idle, and
+        # would end a batch that it cannot encode with a ROLLBACK of the whole transaction.
+        if not self.prepares_for_asyncdb and self._begin_is_ahead():
+            await self.execute("SHOW server_version")
+        return await super()._get_statement(*args, **kw)  # type: ignore[misc]
 
     async def _introspect_types(self, *args: Any) -> Any:
         """asyncpg turns `jit` off for the session, looks the types up, and turns it on again.
@@ -203,7 +213,7 @@ class PublicWire:
         self._marker = _Marker(self._inner) if hasattr(native, "_top_xact") else None
         self._batch_ran = False
         # Not `isinstance`, which asyncpg makes true of any connection.
-        self._is_our_class = issubclass(type(self._inner), Connection)
+        self.is_our_class = issubclass(type(self._inner), Connection)
 
     def heard_fatal(self) -> bool:
         return False
@@ -217,7 +227,7 @@ class PublicWire:
         if hasattr(self.native, "_stmt_cache_enabled"):
             self._inner._stmt_cache_enabled = False
             self._inner._stmt_cache.set_max_size(0)
-        if not self._is_our_class and hasattr(self._inner, "_server_caps"):
+        if not self.is_our_class and hasattr(self._inner, "_server_caps"):
             # Its type look-ups run outside a transaction, so they must leave `jit` alone.
             self._inner._server_caps = self._inner._server_caps._replace(jit=False)
 
@@ -253,7 +263,7 @@ class PublicWire:
 
     async def prepare(self, sql: str, name: str) -> tuple[Any, Sequence[Any]]:
         """The statement, and its parameters' types."""
-        if not self._is_our_class:
+        if not self.is_our_class:
             return await self._prepare(sql, name)
         self._inner.prepares_for_asyncdb = True
         try:
@@ -268,19 +278,34 @@ class PublicWire:
     def describe(self, statement: Any) -> tuple[Column, ...] | None:
         return _columns(statement.get_attributes())
 
+    def parse_again(self, statement: Any) -> bool:
+        """Have an unnamed statement parsed anew in the flight that runs it, if that can be done."""
+        return False
+
     async def run(self, statement: Any, args: Any) -> tuple[list[Any], Any, Any]:
         rows = await statement.fetch(*args)
         return rows, (statement.get_statusmsg() or "").encode(), None
 
     async def run_many(self, statement: Any, rows: Iterable[Any]) -> int:
         total, self._batch_ran = 0, False
-        # Inside a transaction asyncpg would set a savepoint, and so hide a failure from it.
+        # Not asyncpg's transaction(), which would keep a cancelled caller waiting for the rollback.
         alone = not self.native.is_in_transaction()
-        async with self.native.transaction() if alone else nullcontext():
+        if alone:
+            await self.native.execute("BEGIN")
+        try:
+            if alone and not statement.get_name():
+                # BEGIN has taken the place of the unnamed statement.
+                statement = await self.native.prepare(statement.get_query(), name="")
             for args in rows:
                 await statement.fetch(*args)
                 self._batch_ran = True
                 total += max(0, rowcount(statement.get_statusmsg()))
+        except Exception as error:
+            if alone and self.is_connected() and not isinstance(error, TimeoutError):
+                await self.native.execute("ROLLBACK")
+            raise
+        if alone:
+            await self.native.execute("COMMIT")
         return total
 
     async def open_portal(self, statement: Any, args: Any, name: str) -> Any:
@@ -407,6 +432,10 @@ class FastWire(PublicWire):
 
     def describe(self, statement: Any) -> tuple[Column, ...] | None:
         return _columns(statement._get_attributes())
+
+    def parse_again(self, statement: Any) -> bool:
+        statement.mark_unprepared()
+        return True
 
     def run(self, statement: Any, args: Any) -> Any:
         return self._protocol.bind_execute(statement, args, "", 0, True, None)

@@ -25,6 +25,7 @@ _INTEGER_CASTS = ("::SMALLINT", "::INTEGER", "::BIGINT")
 _SETTLED_CAST = re.compile(
     r"::(UUID|BOOLEAN|BYTEA|DATE|FLOAT|DOUBLE PRECISION|(TIME|TIMESTAMP|INTERVAL)\b.*)"
 )
+_TRANSACTION_ID = re.compile(r"(xmin|xmax|xid|transactionid)\W*$", re.IGNORECASE)
 _ITEM = "asyncdb_item"
 
 
@@ -135,14 +136,23 @@ def _keyword(condition: Condition) -> str:
 def for_values(condition: Condition, placeholder: str, array: Array) -> str | None:
     """What takes the place of `IN (a, b, ...)`."""
     written = array.written(placeholder)
-    if not compares_alike_with_any_type(array):
-        if condition.left is None:
-            return None
+    is_alike = compares_alike_with_any_type(array)
+    if condition.left is None and not is_alike:
+        return None
+    # The server hashes an array only if it has the left side's own type, and otherwise searches
+    # it once for each row. Integers come in several.
+    if condition.left is not None and (not is_alike or _may_differ_in_width(condition.left, array)):
         if array.is_typed:
             written = _in_type_of(condition.left, written, f"({written})[1]")
         else:
             written = _in_type_of(condition.left, written)
     return f"{'!= ALL' if condition.is_negated else '= ANY'} ({written})"
+
+
+def _may_differ_in_width(left: str, array: Array) -> bool:
+    is_integers = any(type(value) is int for value in array.values)
+    # A transaction id compares with an integer, but no array can hold both.
+    return is_integers and _TRANSACTION_ID.search(left) is None
 
 
 def for_wrapped_values(condition: Condition, placeholder: str, array: Array) -> str | None:

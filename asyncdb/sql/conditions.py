@@ -67,6 +67,9 @@ class Outline:
             else:
                 self._uses[self._text(index, index)].append(index)
 
+    def has(self, word: str) -> bool:
+        return word in self._tokens
+
     def conditions(self, placeholder: str) -> list[Condition] | None:
         """One for each use of the placeholder, or None if any use is outside an IN list."""
         found = []
@@ -97,7 +100,7 @@ class Outline:
             if token in _OPENERS and index in self._partner:
                 index = self._partner[index]
                 shape.append("g")
-            else:
+            elif not (token in ("filter", "over") and shape[-1:] == ["g"]):
                 shape.append("o" if token in _OPERATORS else "w" if _WORD.match(token) else "?")
             index -= 1
         written = "".join(reversed(shape))

@@ -48,7 +48,16 @@ FROM (
         AND NOT EXISTS (
             SELECT FROM pg_catalog.pg_trigger t JOIN pg_catalog.pg_proc p ON p.oid = t.tgfoid
             WHERE t.tgrelid = c.oid AND NOT t.tgisinternal AND t.tgtype & 4 = 4
-                AND NOT (t.tgtype & 3 = 3 AND p.provolatile = 'v'))) AS ok
+                AND NOT (t.tgtype & 3 = 3 AND p.provolatile = 'v'))
+        -- A check whose function reads the table would not see the rows that COPY holds back.
+        AND NOT EXISTS (
+            SELECT FROM pg_catalog.pg_constraint k
+            JOIN pg_catalog.pg_depend uses ON uses.objid = k.oid
+                AND uses.classid = 'pg_catalog.pg_constraint'::regclass
+                AND uses.refclassid = 'pg_catalog.pg_proc'::regclass
+            JOIN pg_catalog.pg_proc p ON p.oid = uses.refobjid AND p.provolatile <> 'i'
+            WHERE k.contype = 'c' AND (k.conrelid = c.oid OR k.contypid IN (
+                SELECT atttypid FROM pg_catalog.pg_attribute WHERE attrelid = c.oid)))) AS ok
     FROM pg_catalog.pg_class c WHERE c.oid = ANY (ARRAY(SELECT oid FROM parts))
 ) plain
 JOIN pg_catalog.pg_attribute a

@@ -1,7 +1,7 @@
 """What a PostgreSQL statement's text tells about its dealings with the session's settings.
 
-A wrong "yes" to any of these questions costs only time, so the text is searched as it is, with
-its strings and comments.
+A wrong "yes" to a "may" costs only time, so the text is searched as it is, with its strings and
+comments.
 """
 
 import re
@@ -19,7 +19,7 @@ _COMMANDS = frozenset(
     }
 )
 # The server turns such a string into a value once, when it parses the statement.
-_MOMENT = re.compile(r"'\s*(now|today|tomorrow|yesterday)\b")
+_MOMENT = re.compile(r"\b(now|today|tomorrow|yesterday)\b(?!\s*\()")
 # The settings that decide what a statement's names and literals mean, in all their spellings.
 _PARSE_SETTINGS = re.compile(
     r"(?<![\w.])(search_path|schema|role|(session_)?authorization|time\s*zone\w*|datestyle"
@@ -27,7 +27,8 @@ _PARSE_SETTINGS = re.compile(
 )
 _COMPUTED_NAME = re.compile(r"set_config\W*\((?!\s*('[\w.]*'|\$\d+|%s|%\(\w+\)s)(::\w+)?\s*,)")
 _DEFAULTS = re.compile(r"session\s+characteristics|default_transaction_|reset\s+all")
-_LOCAL = re.compile(r"\bset\s+(local|transaction|constraints)\b|set_config")
+_LOCAL = re.compile(r"(^|;)\s*set\s+local\b|set_config\s*\(.*,\s*true\s*\)", re.DOTALL)
+_LONG_ARRAY = 100
 # A longer text is seldom run twice, and not worth the memory.
 _LONGEST_REMEMBERED = 4096
 
@@ -44,6 +45,8 @@ class Effects(NamedTuple):
     reuse: Reuse
     # It may run SET, RESET or set_config.
     sets: bool
+    # It may search an array, as a rewritten IN list does.
+    searches_arrays: bool = False
 
 
 def effects_of(sql: str) -> Effects:
@@ -60,7 +63,8 @@ def _effects_of(sql: str) -> Effects:
         return Effects(Reuse.NEVER, sets)
     if first in _COMMANDS or (configures and "from" not in text):
         return Effects(Reuse.ALWAYS, sets)
-    return Effects(Reuse.UNDER_THE_SAME_SETTINGS, sets)
+    searches = "any (" in text or "all (" in text or "unnest(" in text
+    return Effects(Reuse.UNDER_THE_SAME_SETTINGS, sets, searches)
 
 
 _remembered = lru_cache(maxsize=1024)(_effects_of)
@@ -84,9 +88,22 @@ def may_change_defaults(sql: str, parameters: object) -> bool:
     return _DEFAULTS.search(_with_values(sql, parameters)) is not None
 
 
-def may_set_locally(sql: str) -> bool:
-    """Whether it may set something that ends with the transaction."""
-    return _LOCAL.search(sql.lower()) is not None
+def sets_locally(sql: str, parameters: object) -> bool:
+    """Whether it plainly sets something that ends with the transaction."""
+    text = sql.lower()
+    binds_true = "set_config" in text and any(value is True for value in _values(parameters))
+    return binds_true or _LOCAL.search(text) is not None
+
+
+def has_long_array(parameters: object) -> bool:
+    """A generic plan takes an array for ten items, and then searches it once for each row."""
+    return any(type(value) is list and len(value) > _LONG_ARRAY for value in _values(parameters))
+
+
+def _values(parameters: object) -> Iterable[object]:
+    if isinstance(parameters, Mapping):
+        return parameters.values()
+    return parameters if isinstance(parameters, list | tuple) else ()
 
 
 def _with_values(sql: str, parameters: object) -> str:
@@ -97,6 +114,6 @@ def _with_values(sql: str, parameters: object) -> str:
 def _strings(value: object) -> Iterable[str]:
     if isinstance(value, str):
         yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
+    else:
+        for item in _values(value):
             yield from _strings(item)

@@ -101,6 +101,8 @@ class Load:
             if len(row) != self._width:
                 raise self._bad_row(f"has {len(row)} values for {self._width} columns")
             return tuple(row)
+        if not row:
+            raise self._bad_row("is an empty mapping")
         if self._names is None:
             raise self._bad_row("is a mapping, but row 1 was a tuple and no columns were named")
         try:
@@ -232,7 +234,9 @@ class Load:
     def learn(self, catalog_rows: Sequence[Sequence[Any]]) -> None:
         self.catalog = [copy_rules.RealColumn(*row) for row in catalog_rows]
         if self.catalog and not self._columns:
-            self._names = [column.name for column in self.catalog if not column.is_generated]
+            # Quoted, since SQLAlchemy does not know every word that the server reserves.
+            stored = (column.name for column in self.catalog if not column.is_generated)
+            self._names = [sqlalchemy.quoted_name(name, True) for name in stored]
             if len(self._names) != self._width:
                 raise exc.ArgumentError(
                     f"copy_in loaded nothing: row 1 has {self._width} values for"

@@ -66,6 +66,9 @@ _COMMON_TYPES = (
     *(sa.Integer, sa.Numeric, sa.Float, sa.String, sa.Boolean, sa.Uuid, sa.LargeBinary),
     *(sa.Date, sa.Time, sa.DateTime, sa.Interval, postgresql.INTERVAL),
 )
+# Under OR, a subquery cannot use an index as a list of tuples can. But from some thousands of
+# tuples on, the server runs out of stack on the list.
+_FEW_TUPLES = 4000
 
 
 class _List(NamedTuple):
@@ -102,13 +105,13 @@ class ArrayLists(private.ExpansionHook):
                 lengths[name] = len(items)
                 count += len(items) * (self._width(name, items) or 1) - 1
         is_over = count > MOST_PARAMETERS[driver]
-        # The server reads a list of one as a plain `=`, which is a third way to compare.
-        shortest = 2 if is_over else LONGEST + 1
-        lists = {
-            name: found
-            for name, length in lengths.items()
-            if length >= shortest and (found := self._list(name, values[name], is_over))
-        }
+        lists = {}
+        for name in sorted(lengths, key=lengths.__getitem__, reverse=True):
+            # The server reads a list of one as a plain `=`, which is a third way to compare.
+            shortest = 2 if count > MOST_PARAMETERS[driver] else LONGEST + 1
+            if lengths[name] >= shortest and (found := self._list(name, values[name], is_over)):
+                lists[name] = found
+                count -= (lengths[name] - 1) * len(found.fields)
         state = self._with_arrays(values, lists, expand, is_over) if lists else expand(values)
         if len(values) > MOST_PARAMETERS[driver] and _has_parameters.get():
             raise _refusal(len(values), driver, "No array is known to find the same rows")
@@ -164,10 +167,15 @@ class ArrayLists(private.ExpansionHook):
         numbers = {key: number for number, key in enumerate(state.positiontup or (), 1)}
         edits: list[Edit] = []
         kept = {}
+        marks = {
+            name: [f"${numbers[key]}" if numbers else f"%({key})s" for key in keys]
+            for name, keys in state.parameter_expansion.items()
+            if name in lists
+        }
+        firsts = [each[0] for each in marks.values()]
         for name, found in lists.items():
             keys = state.parameter_expansion[name]
-            marks = [f"${numbers[key]}" if numbers else f"%({key})s" for key in keys]
-            if (more := _edits(outline, marks, found, is_over)) is not None:
+            if (more := _edits(outline, marks[name], found, is_over, firsts)) is not None:
                 edits += more
                 kept[name] = found
                 trial.update(zip(keys, (array.values for array in found.fields), strict=True))
@@ -183,8 +191,17 @@ class ArrayLists(private.ExpansionHook):
         return state._replace(statement=sql, parameters=values, processors=processors)
 
 
-def _edits(outline: Outline, marks: list[str], found: _List, is_over: bool) -> list[Edit] | None:
+def _edits(
+    outline: Outline, marks: list[str], found: _List, is_over: bool, rewritten: list[str]
+) -> list[Edit] | None:
     """None unless every use of the placeholders can take arrays."""
+    if (
+        found.is_tuples
+        and not is_over
+        and len(found.fields[0].values) <= _FEW_TUPLES
+        and outline.has("or")
+    ):
+        return None
     conditions = outline.conditions(marks[0])
     if conditions is None:
         return None
@@ -194,7 +211,7 @@ def _edits(outline: Outline, marks: list[str], found: _List, is_over: bool) -> l
     for condition in conditions:
         if len(condition.items) != 1 or not (is_over or _is_simple(condition)):
             return None
-        if condition.left is not None and _holds_a_list(condition.left):
+        if condition.left is not None and _holds_a_list(condition.left, rewritten):
             condition = condition._replace(start=None, left=None, fields=None)
         if found.is_wrapped and not found.is_tuples:
             new = arrays.for_wrapped_values(condition, marks[0], array)
@@ -222,9 +239,9 @@ def _is_simple(condition: Condition) -> bool:
     return _REPEATABLE_FUNCTIONS.issuperset(calls)
 
 
-def _holds_a_list(left: str) -> bool:
+def _holds_a_list(left: str, rewritten: list[str]) -> bool:
     """A copy of such a left side would miss the rewriting of the list in it."""
-    return re.search(r"\bin\b", words(left, "postgresql"), re.IGNORECASE) is not None
+    return any(re.search(re.escape(mark) + r"(?!\d)", left) for mark in rewritten)
 
 
 # Oracle
@@ -263,6 +280,10 @@ class ChunkedLists(private.ExpansionHook):
             self.repeatable_uses[name] += 1
         return sql
 
+    @property
+    def _has_limit(self) -> bool:
+        return (self.dialect.server_version_info or (0,)) < (23,)
+
     def expand(self, values: dict[str, Any], expand: Expand) -> ExpandedState:
         state = expand(values)
         if (count := _binds_over_limit(state.statement)) is not None:
@@ -274,12 +295,14 @@ class ChunkedLists(private.ExpansionHook):
         edits = []
         for name, keys in long.items():
             conditions = outline.conditions(f":{keys[0]}") or []
-            if len(conditions) == self.repeatable_uses[name]:
-                edits += [
-                    (condition.start, condition.end, _in_chunks(condition))
-                    for condition in conditions
-                    if condition.start is not None and len(condition.items) > LONGEST
-                ]
+            may_repeat = len(conditions) == self.repeatable_uses[name]
+            for condition in conditions:
+                if condition.start is None or len(condition.items) <= LONGEST:
+                    continue
+                if may_repeat:
+                    edits.append((condition.start, condition.end, _in_chunks(condition)))
+                elif self._has_limit and len(condition.fields or ()) <= 1:
+                    edits.append((condition.start, condition.end, _as_pairs(condition)))
         sql = replaced(state.statement, edits)
         # A parameter on the left side counts once more for each chunk.
         if sql is None or _binds_over_limit(sql) is not None:
@@ -301,3 +324,9 @@ def _in_chunks(condition: Condition) -> str:
     items = condition.items
     chunks = (", ".join(items[at : at + LONGEST]) for at in range(0, len(items), LONGEST))
     return f"({joiner.join(f'{condition.left} {keyword} ({chunk})' for chunk in chunks)})"
+
+
+def _as_pairs(condition: Condition) -> str:
+    """The limit of 1,000 is only on lists of single values, and here the left side stands once."""
+    pairs = ", ".join(f"({item}, 0)" for item in condition.items)
+    return f"({condition.left}, 0) {'NOT IN' if condition.is_negated else 'IN'} ({pairs})"

@@ -158,12 +158,17 @@ class Statements:
 
     def _entry(self, statement: Any, names: tuple[str, ...], schemas: Any) -> _Entry:
         is_text = isinstance(statement, str)
-        lookup = statement if is_text else (id(statement), names, bool(schemas))
+        is_numbered = is_text and bool(names) and str(names[0]).isdigit()
+        lookup = (
+            statement
+            if is_text and not is_numbered
+            else (statement if is_text else id(statement), names, bool(schemas))
+        )
         entry = self._entries.get(lookup)
         if entry is not None:
             return entry
         if is_text:
-            clause = as_clause(statement, self.dialect.name)
+            clause = as_clause(statement, self.dialect.name, is_numbered)
             entry = _Entry(clause, None, self._compile(clause, None, (), None))
             entry.shape.compiled.string = entry.shape.compiled.string.replace(SPACER, "")
         else:

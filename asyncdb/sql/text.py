@@ -135,11 +135,12 @@ _PIECES = re.compile(r"\\:|::|(?<![\w$]):\w+|[\w$]+|\s+|.", re.DOTALL)
 _STRING, _NAME = "'", '"'
 
 
-def as_clause(sql: str, database: str) -> TextClause:
+def as_clause(sql: str, database: str, is_numbered: bool = False) -> TextClause:
     """A clause with the parameters that the server would see, and not those that `text()` would.
 
     SQLAlchemy searches the text with patterns that know nothing of quotes. Spacers set each true
     parameter apart from its neighbours, and break up everything else that those patterns match.
+    With `is_numbered` the parameters have names such as "1", so `a[:1]` is no slice.
     """
     if SPACER in sql:
         raise exc.ArgumentError("SQL text cannot hold a NUL character")
@@ -157,7 +158,8 @@ def as_clause(sql: str, database: str) -> TextClause:
                 brackets.append(previous.lower() not in ("array", "[", ","))
             elif piece == "]" and brackets:
                 brackets.pop()
-            if _is_parameter(piece, previous, in_subscript=bool(brackets) and brackets[-1]):
+            in_subscript = bool(brackets) and brackets[-1] and not (is_numbered and previous == "[")
+            if _is_parameter(piece, previous, in_subscript):
                 parts.append(f"{SPACER}{piece}{SPACER}")
                 previous = ")"  # like a parenthesis, it ends a value
             else:

@@ -17,6 +17,11 @@ from asyncdb.sync.stream import Stream, open_stream
 from asyncdb.sync.transaction import Block, check_stray_write, note_stray_write
 
 
+def _is_rollback(statement: Statement) -> bool:
+    sql = statement if isinstance(statement, str) else getattr(statement, "text", "")
+    return sql.strip(" \n;").lower() == "rollback"
+
+
 class Connection(Queries):
     """One database session, from `Pool.acquire`, `connect` or `connection_of`.
 
@@ -56,12 +61,11 @@ class Connection(Queries):
 
     def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
         lease = self._scope.lease
-        if lease.inherits_transaction:
-            with self.transaction() as inner:
-                return inner._run(statement, parameters, many)
         scope = self._scope.take()
         try:
             link, traits = lease.link, scope.current_traits()
+            if link.doomed and traits is None and not lease.is_shared and _is_rollback(statement):
+                link.rollback()  # the only way out of an interrupted transaction that has no block
             args = (lease.statements, lease.schemas, traits, statement, parameters, many)
             outcome = run_query(link, *args, all_or_nothing=True)
             if traits is None and link.driver.exposed:

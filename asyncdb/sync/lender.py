@@ -251,6 +251,8 @@ class Lender:
     def _close(self, link: Link, reason: str) -> None:
         self._counts.closed[reason] += 1
         _log.debug("closing a connection: %s", reason)
+        if reason == "lost":
+            self.opener.doubt()
         if reason == "detached":
             return
         source = self.supply.source

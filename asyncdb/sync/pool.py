@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Self, TypeVar
 
-from sqlalchemy import URL
+from sqlalchemy import URL, exc
 
-from asyncdb.drivers.values import Traits
+from asyncdb.drivers.values import LEVELS, Traits
 from asyncdb.pooling.stats import PoolStats
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.pool import count, pool_options, seconds
@@ -22,9 +22,15 @@ from asyncdb.sync.queries import Outcome, Queries, run_query
 from asyncdb.sync.retry import retrying
 from asyncdb.sync.scope import Lease, Scope
 from asyncdb.sync.stream import Stream
-from asyncdb.sync.supply import Supply
+from asyncdb.sync.supply import CheckIn, Supply
 
 T = TypeVar("T")
+
+_NOT_IN_A_TRANSACTION = "25001"
+_LOCAL_SETTING = (
+    "A `checkout` listener has made a setting that ends with its transaction, so it would not hold"
+    " for statements that commit by themselves. Use pool.transaction(), or SET without LOCAL"
+)
 
 _log = logging.getLogger("asyncdb")
 
@@ -54,7 +60,7 @@ class _Loan(Lease):
 class _CheckedOut(Lease):
     """A connection that is borrowed by way of SQLAlchemy's pool, for the sake of its events."""
 
-    check_in: Callable[[], runtime.Pending[None]]
+    check_in: CheckIn
 
     def end(self) -> None:
         if not self.ended:
@@ -164,25 +170,66 @@ class Pool(Queries):
             raise self._statements.wrap(error, None, None)  # noqa: B904
 
     def _lease(self, closes_pool: bool = False) -> Connection:
-        common = self._statements, self._schemas, self._supply.options.timeout
-        lease: Lease
         if self._supply.source.has_loan_listeners and not closes_pool:
-            try:
-                link, check_in = self._supply.source.check_out()
-            except Exception as error:
-                raise self._statements.wrap(error, None, None)  # noqa: B904
-            lease = _CheckedOut(link, *common)
-            lease.check_in, lease.inherits_transaction = check_in, link.has_transaction
-        else:
-            lease = _Loan(self._take(), *common)
-            lease.closes_pool = closes_pool
-        lease.defaults = self._defaults
+            return self._check_out_for_several()
+        loan = _Loan(self._take(), self._statements, self._schemas, self._supply.options.timeout)
+        loan.closes_pool, loan.defaults = closes_pool, self._defaults
+        return Connection(Scope(loan))
+
+    def _lease_for_block(self, isolation: str | None = None) -> Connection:
+        if not self._supply.source.has_loan_listeners:
+            return self._lease()
+        return Connection(Scope(self._check_out(isolation or self._defaults.isolation)))
+
+    def _check_out(self, isolation: str | None) -> _CheckedOut:
+        """For one transaction, which continues any that a `checkout` listener has left open."""
+        level = isolation and str(isolation).replace("_", " ").upper()
+        source = self._supply.source
+        try:
+            link, check_in = source.check_out(level if level in LEVELS else None)
+        except Exception as error:
+            raise self._statements.wrap(error, None, None)  # noqa: B904
+        lease = _CheckedOut(link, self._statements, self._schemas, self._supply.options.timeout)
+        lease.check_in, lease.defaults = check_in, self._defaults
+        link.claim_transaction()
+        lease.inherits_transaction = link.has_transaction
+        return lease
+
+    def _check_out_for_several(self) -> Connection:
+        """What the listeners did is committed, so that no later rollback can undo it."""
+        lease = self._check_out(None)
+        try:
+            if lease.link.driver.holds_local_settings:
+                raise exc.InvalidRequestError(_LOCAL_SETTING)
+            lease.inherits_transaction = False
+            if lease.link.needs_commit():
+                lease.link.commit()
+        except BaseException as error:
+            lease.end()
+            if not isinstance(error, Exception):
+                raise
+            raise self._statements.wrap(error, None, None)  # noqa: B904
         return Connection(Scope(lease))
+
+    def _run_checked_out(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+        lease = self._check_out(None)
+        lease.defaults = Traits()  # an engine's options are not for a statement that runs alone
+        with Connection(Scope(lease)) as connection:
+            if not lease.inherits_transaction:
+                return connection._run(statement, parameters, many)
+            try:
+                with connection.transaction() as block:
+                    return block._run(statement, parameters, many)
+            except exc.DBAPIError as error:
+                if getattr(error.orig, "sqlstate", None) != _NOT_IN_A_TRANSACTION:
+                    raise
+        # VACUUM or the like, which the server refused before it started.
+        with self._check_out_for_several() as connection:
+            return connection._run(statement, parameters, many)
 
     def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
         if self._supply.source.has_loan_listeners:
-            with self._lease() as connection:
-                return connection._run(statement, parameters, many)
+            return self._run_checked_out(statement, parameters, many)
         lender = self._supply.lender()
         claim = lender.claim()
         try:
@@ -206,7 +253,8 @@ class Pool(Queries):
         return self._borrowing(
             lambda connection: connection.transaction(
                 isolation=isolation, read_only=read_only, deferrable=deferrable
-            )
+            ),
+            isolation,
         )
 
     def stream(
@@ -218,10 +266,12 @@ class Pool(Queries):
         )
 
     def _borrowing(
-        self, block: Callable[[Connection], AbstractContextManager[T, None]]
+        self,
+        block: Callable[[Connection], AbstractContextManager[T, None]],
+        isolation: str | None = None,
     ) -> Entering[T]:
         def enter(stack: ExitStack) -> T:
-            connection = stack.enter_context(self._lease())
+            connection = stack.enter_context(self._lease_for_block(isolation))
             return stack.enter_context(block(connection))
 
         return Entering(enter)

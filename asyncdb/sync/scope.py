@@ -24,7 +24,7 @@ class Lease:
     defaults = Traits()
     # SQLAlchemy runs statements here too, and knows nothing of our blocks.
     is_shared = False
-    # A `checkout` listener's transaction is open, and the first statement or block continues it.
+    # A `checkout` listener's transaction is open, and the first block continues it.
     inherits_transaction = False
     # A transaction of the user's own on the driver's connection, into which we have written.
     stray_transaction: int | None = None

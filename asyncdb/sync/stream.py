@@ -15,7 +15,7 @@ from asyncdb.sql.purity import is_query
 from asyncdb.sql.statements import Parameters, Query, Statement
 from asyncdb.sqlalchemy_private import AnyRow
 from asyncdb.sync.scope import Scope
-from asyncdb.sync.transaction import Block
+from asyncdb.sync.transaction import Block, note_stray_write
 
 # Not queries to the server, but they too give rows.
 _REPORT = re.compile(r"\s*(explain|show|fetch|execute)\b", re.IGNORECASE)
@@ -50,8 +50,10 @@ class Stream:
         lease, query = self._scope.lease, self._query
         scope = self._scope.take()
         try:
-            scope.current_traits()
+            is_outside_blocks = scope.current_traits() is None
             rows = lease.link.fetch(self._cursor, self._batch_size)
+            if is_outside_blocks:
+                note_stray_write(lease)
         except Exception as error:
             raise lease.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
         finally:

@@ -14,6 +14,8 @@ from asyncdb.sync.lender import Lender
 from asyncdb.sync.link import Link
 from asyncdb.sync.upkeep import PATIENCE
 
+CheckIn = Callable[[], runtime.Pending[None]]
+
 
 class Source(Protocol):
     """Makes and ends connections, with whatever hooks belong to that."""
@@ -28,8 +30,11 @@ class Source(Protocol):
     def has_loan_listeners(self) -> bool:
         """Whether there are hooks to run at each loan, which only `check_out` does."""
 
-    def check_out(self) -> tuple[Link, Callable[[], runtime.Pending[None]]]:
-        """A connection, and the function that gives it back."""
+    def check_out(self, isolation: str | None) -> tuple[Link, CheckIn]:
+        """A connection, and the function that gives it back.
+
+        The hooks may leave a transaction open, which then has this isolation level.
+        """
 
 
 class Supply:

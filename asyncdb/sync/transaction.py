@@ -52,6 +52,7 @@ class Block:
         self._only_if_none = only_if_none
         self._link = scope.lease.link
         self._savepoint: str | None = None
+        self._commits_outer = False
         self._epoch = 0
         self.scope: Scope | None = None
 
@@ -62,6 +63,10 @@ class Block:
             joins = driver.has_explicit_begin and not parent.lease.inherits_transaction
             if traits is None and joins and self._link.is_in_transaction:
                 traits = JOINING
+            if traits is None and driver.holds_users_work and self._is_plain(parent.lease):
+                # Nothing but a commit can store our work, so the user's goes with it. A failure
+                # undoes only ours.
+                traits, self._commits_outer = driver.traits, not self._only_if_none
             if traits is None:
                 traits = checked_traits(driver, self._asked, parent.lease.defaults)
                 self._begin(parent.lease, traits)
@@ -87,6 +92,9 @@ class Block:
             self.scope.stream_block = self
         self.scope.enter()
         return self.scope
+
+    def _is_plain(self, lease: Lease) -> bool:
+        return self._asked == lease.defaults == Traits() and not lease.inherits_transaction
 
     def _begin(self, lease: Lease, traits: Traits) -> None:
         link = self._link
@@ -146,7 +154,7 @@ class Block:
                 "Nothing was committed: the connection was given back, or an enclosing"
                 " transaction rolled back, while this block was open"
             )
-        if self._savepoint is not None:
+        if self._savepoint is not None and not self._commits_outer:
             if link.driver.releases_savepoints or link.doomed:
                 try:
                     self._command(f"RELEASE SAVEPOINT {self._savepoint}", scope.traits)
@@ -228,7 +236,7 @@ def check_stray_write(lease: Lease) -> None:
     link, number, lease.stray_transaction = lease.link, lease.stray_transaction, None
     if number is None or not link.is_in_transaction or link.driver.in_drivers_block:
         return
-    link.driver.owner = Owner.BORROWER
+    link.claim_transaction()
     link.rollback()
     try:
         undone = link.run(link.driver.was_undone, (number,), None, None, harmless=True)

@@ -191,3 +191,21 @@ async def test_oracle_keeps_microseconds(oracle_url, make_tables, make_pool):
                     (2, moment),
                 ]
                 await conn.execute(table.delete())
+
+
+async def test_a_column_may_have_a_name_that_only_the_server_reserves(pg_url, make_pool):
+    async with make_pool(pg_url).acquire() as connection:
+        await connection.execute('create temp table reserved ("collation" text, "lateral" int)')
+        assert await connection.copy_in("reserved", [("a", 1)]) == 1
+        assert await connection.fetch_all("table reserved") == [("a", 1)]
+
+
+async def test_a_check_sees_the_rows_that_went_before(pg_url, make_pool):
+    async with make_pool(pg_url).acquire() as connection:
+        await connection.execute("create temp table quota (n int)")
+        await connection.execute(
+            "create function pg_temp.used() returns int8 language sql as 'select count(*) from quota'"
+        )
+        await connection.execute("alter table quota add check (pg_temp.used() < 2)")
+        with pytest.raises(db.CheckViolation):
+            await connection.copy_in("quota", [(1,), (2,), (3,)])

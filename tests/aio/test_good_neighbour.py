@@ -10,6 +10,7 @@ from sqlalchemy import exc, make_url, text
 
 from asyncdb import aio as db
 from asyncdb.drivers.aio.psycopg import PsycopgDriver
+from asyncdb.runtime import on_asyncio as runtime
 from tests.aio.engine_kit import ids_in, unique
 from tests.support import with_driver
 from tests.support.servers import PgBouncer
@@ -33,6 +34,28 @@ async def test_a_rejected_password_is_tried_only_when_a_caller_asks(
     assert (len(passwords), pool.stats().size) == (2, 0)
     async with pool.acquire():
         await async_until(lambda: pool.stats().size == 2)
+
+
+async def test_after_a_loss_one_login_goes_first(pg_url, system_postgres, make_pool, proxy_to):
+    target = make_url(pg_url).set(username=system_postgres.user, port=system_postgres.port)
+    proxy, given = proxy_to(target), []
+    password = system_postgres.password
+    pool = make_pool(
+        proxy.url(target.render_as_string()),
+        min_size=4,
+        password=lambda: given.append(password) or password,
+    )
+    await pool.open()
+    await async_until(lambda: pool.stats().idle == 4)
+    password = "outdated"
+    proxy.cut()
+    calls = 0
+    while "outdated" not in given:  # the first may still be lent a connection that has been cut
+        calls += 1
+        with pytest.raises(exc.OperationalError):
+            await pool.execute("select 1")
+    await async_until(lambda: not pool._supply.lender().ledger.opening)
+    assert given.count("outdated") <= calls + 1 < 4
 
 
 def test_a_refusal_in_another_language_is_not_taken_for_an_outage(system_postgres):
@@ -117,6 +140,11 @@ async def test_command_timeout_holds_behind_a_pooler(
                 await connection.execute(text("select pg_sleep(100)"))
             await connection.rollback()
             assert await connection.scalar(text("select 1")) == 1
+        factory = psycopg.AsyncClientCursor if runtime.IS_ASYNC else psycopg.ClientCursor
+        arguments = {"command_timeout": 0.3, "cursor_factory": factory}
+        async with db.Pool(url, connect_args=arguments) as on_client:
+            with pytest.raises(db.QueryCanceled):
+                await on_client.execute("select pg_sleep(100)")
         with pytest.raises(db.QueryCanceled):
             await db.pool_of(engine).execute_many("select pg_sleep(:s)", [{"s": 0}, {"s": 100}])
         assert db.pool_of(engine).stats().closed == {}

@@ -274,11 +274,15 @@ async def test_a_list_with_no_safe_form_is_refused_past_the_limit(url, make_way)
         await make_way(url).run(select(table).where(table.c.v.in_([value] * (limit + 1))))
 
 
-def lists_sent(condition):
-    """The length of each IN list in what Oracle would get."""
+def sent_to_oracle(condition, version):
     dialect = sa.make_url("oracle+asyncdb://").get_dialect()(paramstyle="named")
-    compiled = select(1).where(condition).compile(dialect=dialect)
-    sql = compiled.construct_expanded_state().statement
+    dialect.server_version_info = (version, 0)
+    return select(1).where(condition).compile(dialect=dialect).construct_expanded_state().statement
+
+
+def lists_sent(condition, version=19):
+    """The length of each IN list in what Oracle would get."""
+    sql = sent_to_oracle(condition, version)
     return [part.partition(")")[0].count(":") for part in sql.split(" IN (")[1:]]
 
 
@@ -299,7 +303,9 @@ def test_oracle_repeats_only_a_left_side_that_is_safe_to_repeat():
         sa.Sequence("s").next_value(),
         select(n).scalar_subquery(),
     ):
-        assert lists_sent(left.in_(ids)) == [1001]
+        assert lists_sent(left.in_(ids), version=23) == [1001]
+        sql = sent_to_oracle(left.not_in(ids), version=19)
+        assert (sql.count(", 0) NOT IN (("), sql.count(", 0)")) == (1, 1002)
 
 
 def test_oracle_does_not_split_a_list_over_the_limit_on_binds():
@@ -318,3 +324,38 @@ async def test_a_cursor_that_binds_on_the_client_gets_the_plain_list(
         pairs = tuple_(table.c.id, table.c.word).in_([(n, "b") for n in range(SOME)])
         assert await connection.scalar(matching(table, pairs)) == 2
         assert await connection.scalar(matching(table, table.c.id.in_(range(2, MANY)))) == 2
+
+
+async def test_past_the_limit_a_left_side_may_filter_or_hold_a_short_list(
+    pg_url, make_way, make_rows
+):
+    way, table = make_way(pg_url), await make_rows(pg_url, price=(sa.Numeric, 1, 2))
+    prices = [Decimal(n) for n in range(2, MANY)]
+    chosen = sa.case((table.c.id.in_([2, 3]), table.c.price), else_=Decimal(0))
+    assert await way.run(matching(table, chosen.in_(prices))) == 2
+    total = func.sum(table.c.price).filter(table.c.id > 0)
+    assert await way.run(select(total.in_(prices))) is True
+
+
+async def test_a_long_list_keeps_the_plan_of_a_short_one(pg_url, make_engine, make_rows):
+    real = await make_rows(pg_url, big=(sa.BigInteger, 1, 2))
+    table = declared(real, big=sa.Integer)
+    pairs = tuple_(table.c.id, table.c.big).in_([(n, n) for n in range(SOME)])
+    async with make_engine(pg_url).connect() as connection:
+
+        async def plan(condition):
+            compiled = select(table.c.id).where(condition).compile(connection)
+            state = compiled.construct_expanded_state()
+            values = state.positional_parameters if state.positiontup else state.parameters
+            rows = await connection.exec_driver_sql(f"explain {state.statement}", values)
+            return " ".join(rows.scalars())
+
+        # The server hashes only an array of the column's own type.
+        assert "::bigint[]" in await plan(table.c.big.in_(range(SOME)))
+        assert "SubPlan" not in await plan(pairs | (table.c.id == 7))
+
+
+async def test_a_numbered_parameter_in_a_subscript_is_no_slice(pg_url, make_pool):
+    pool = make_pool(pg_url)
+    assert await pool.fetch_value("select (array[5, 6])[:1]", {"1": 2}) == 6
+    assert await pool.fetch_value("select (array[5, 6])[:1]") == [5]

@@ -4,7 +4,7 @@ import uuid
 from time import monotonic
 
 import pytest
-from sqlalchemy import exc, literal, select, text
+from sqlalchemy import Integer, exc, literal, select, text
 
 from asyncdb import aio as db
 from asyncdb.drivers import statement_cache
@@ -97,6 +97,15 @@ async def test_now_as_a_literal_is_never_frozen(pg_url, make_way):
     way = make_way(pg_url, size=1)
     for _ in range(FAMILIAR + 2):
         assert await way.run("select timestamptz 'now' = now()") is True
+        assert await way.run("select lower(tstzrange '[now,)') = now()") is True
+
+
+async def test_a_search_of_a_long_array_is_planned_each_time(pg_url, make_way):
+    way, number = make_way(pg_url, size=1), literal(1, Integer).label("counted")
+    for _ in range(FAMILIAR):
+        assert await way.run(select(number).where(number.in_(range(2000)))) == 1
+    held = "select count(*) from pg_prepared_statements where statement ~ '= A[N]Y .CASE'"
+    assert await way.run(held) == 0
 
 
 async def test_a_string_is_not_cut_to_a_columns_old_type_on_psycopg(

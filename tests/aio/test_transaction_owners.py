@@ -1,12 +1,14 @@
 """asyncdb commits only what it began or was handed, and hides none of it from the driver."""
 
+import psycopg
 import pytest
 from sqlalchemy import exc, insert, select, text
 
 from asyncdb import aio as db
+from asyncdb.runtime import on_asyncio as runtime
 from tests.aio.engine_kit import ids_in, inside, native_of, run_on, unique
 from tests.support import with_driver
-from tests.support.twins import async_run
+from tests.support.twins import AsyncTasks, async_run
 
 MODES = (
     "select current_setting('transaction_isolation') || ' '"
@@ -203,6 +205,62 @@ async def test_a_failed_row_leaves_no_row_of_its_batch_in_a_block_on_oracle(
         with pytest.raises(db.UniqueViolation):
             await block.execute_many(insert(items), [{"id": n} for n in (1, 2, 9)])
     assert await ids_in(pool, items) == [9]
+
+
+async def test_the_driver_is_in_the_block_after_its_first_batch_was_refused(
+    pg_url, make_pool, make_items
+):
+    pool, items = make_pool(pg_url), await make_items(pg_url)
+    add = f"insert into {items.name} (id) values (:id)"
+    with pytest.raises(KeyError):
+        async with pool.transaction() as block:
+            with pytest.raises(exc.StatementError):
+                await block.execute_many(add, [{"id": n} for n in [*range(12_000), object()]])
+            await run_on(block.driver_connection, adding(items, -1))
+            raise KeyError
+    assert await ids_in(pool, items) == []
+
+
+async def test_a_cursor_factorys_batch_is_all_or_nothing(psycopg_url, make_pool, make_items):
+    factory = psycopg.AsyncClientCursor if runtime.IS_ASYNC else psycopg.ClientCursor
+    pool = make_pool(psycopg_url, connect_args={"cursor_factory": factory})
+    items = await make_items(psycopg_url)
+    with pytest.raises(exc.StatementError):
+        await pool.execute_many(
+            f"insert into {items.name} (id) values (:id)", [{"id": 1}, {"id": object()}]
+        )
+    assert await ids_in(pool, items) == []
+
+
+async def test_several_users_of_a_block_may_take_the_driver(psycopg_url, make_pool, make_items):
+    pool, items = make_pool(psycopg_url), await make_items(psycopg_url)
+
+    async def add(block, key):
+        await run_on(block.driver_connection, adding(items, key))
+        await block.execute(adding(items, key + 1))
+
+    for start in range(0, 120, 6):
+        async with pool.transaction() as block, AsyncTasks() as tasks:
+            for key in range(start, start + 6, 2):
+                tasks.start(add, block, key)
+    assert await ids_in(pool, items) == list(range(120))
+
+
+async def test_oracle_commits_the_drivers_pending_work_only_along_with_a_write(
+    oracle_url, make_pool, make_items
+):
+    pool, items = make_pool(oracle_url), await make_items(oracle_url)
+    async with pool.acquire() as connection:
+        await run_on(connection.driver_connection, adding(items, 1))
+        with pytest.raises(KeyError):
+            async with connection.transaction():
+                await connection.execute(adding(items, 2))
+                raise KeyError
+        assert await ids_in(connection, items) == [1]
+        assert await ids_in(pool, items) == []
+        async with connection.transaction():
+            await connection.execute(adding(items, 3))
+    assert await ids_in(pool, items) == [1, 3]
 
 
 # lazy_begin

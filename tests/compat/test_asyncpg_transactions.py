@@ -103,3 +103,16 @@ async def test_a_block_that_stays_open_is_never_lent_and_cannot_commit_silently(
     with pytest.raises(asyncpg.InterfaceError):
         await outer.commit()
     assert await ids_in(pool, items) == [2]
+
+
+async def test_a_batch_that_fails_on_the_driver_does_not_end_the_block(url, make_pool, items):
+    pool, add = make_pool(url, max_size=1), f"insert into {items.name} (id) values ($1)"
+    async with pool.acquire() as connection:
+        await connection.driver_connection.executemany(add, [(-1,)])
+    with pytest.raises(KeyError):
+        async with pool.transaction() as block:
+            with pytest.raises(asyncpg.DataError):
+                await block.driver_connection.executemany(add, zip([*range(20_000), "bad"]))
+            await block.execute(insert(items).values(id=-2))
+            raise KeyError
+    assert await ids_in(pool, items) == [-1]

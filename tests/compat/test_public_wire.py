@@ -114,3 +114,20 @@ async def test_a_familiar_query_survives_a_migration(postgres, engine, numbers):
     assert await pool.fetch_all(f"select * from {numbers.name}") == [(1,)]
     postgres.sql(f"alter table {numbers.name} alter n type text")
     assert await pool.fetch_all(f"select * from {numbers.name}") == [("1",)]
+
+
+async def test_a_lone_batch_needs_no_named_statement_and_can_be_cancelled(
+    postgres, engine, numbers
+):
+    pool = asyncdb.pool_of(engine)
+    add = f"insert into {numbers.name} select :n from pg_sleep(:pause) where 'today' > ''"
+    assert await pool.execute_many(add, [{"n": 1, "pause": 0}, {"n": 2, "pause": 0}]) == 2
+    task = asyncio.create_task(
+        pool.execute_many(add, [{"n": 3, "pause": 0}, {"n": 4, "pause": 99}])
+    )
+    asleep = (
+        f"select 1 from pg_stat_activity where wait_event = 'PgSleep' and query ~ '{numbers.name}'"
+    )
+    await async_until(lambda: postgres.sql(asleep))
+    task.cancel()
+    assert await stored(engine, numbers) == [1, 2]

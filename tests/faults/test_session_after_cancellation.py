@@ -6,17 +6,17 @@ from contextlib import suppress
 
 import asyncpg
 import pytest
-from sqlalchemy import AsyncAdaptedQueuePool, NullPool, event, make_url, text
+from sqlalchemy import AsyncAdaptedQueuePool, NullPool, event, exc, make_url, text
 from sqlalchemy.ext.asyncio import create_async_engine
 
 import asyncdb
 from tests.aio.engine_kit import ids_in, value
-from tests.faults.test_cancellation import PID, SLEEPING, by_task
+from tests.faults.test_cancellation import PID, SLEEPING, by_anyio, by_task
 from tests.support import with_driver
 from tests.support.certificates import Authority
 from tests.support.servers import PgBouncer
 from tests.support.twins import async_until
-from tests.support.watch import backends, named
+from tests.support.watch import backends, named, nothing_logged
 
 LOCKS = "select count(*) from pg_locks where locktype = 'advisory' and objid = 4711"
 STATE = (
@@ -196,3 +196,41 @@ async def test_a_statement_is_stopped_over_direct_tls(postgres, direct_tls_port,
     await async_until(lambda: not backends(postgres, name, SLEEPING))
     assert (await value(engine, PID) == first) is (kind != "creator")
     await engine.dispose()
+
+
+@pytest.mark.parametrize("listener", ["reset", "checkin"])
+async def test_a_listener_runs_whole_after_a_cancelled_direct_loan(
+    pg_url, postgres, make_engine, listener
+):
+    url, name = named(pg_url)
+    engine, finished = make_engine(url, pool_size=1, max_overflow=0), []
+
+    @event.listens_for(engine.sync_engine, listener)
+    def tidy(connection, *_):
+        connection.cursor().execute("reset all")
+        finished.append(listener)
+
+    pool = asyncdb.pool_of(engine)
+    with nothing_logged():
+        await by_anyio(
+            lambda: pool.execute("select pg_sleep(100)"),
+            lambda: async_until(lambda: backends(postgres, name, SLEEPING)),
+        )
+        assert await pool.fetch_value("select 1") == 1
+    assert finished == [listener] * 2
+
+
+async def test_rollback_ends_an_interrupted_transaction_that_has_no_block(
+    pg_url, postgres, make_pool
+):
+    url, name = named(pg_url)
+    async with make_pool(url).acquire() as connection:
+        await connection.execute("begin")
+        await by_task(
+            lambda: connection.execute("select pg_sleep(100)"),
+            lambda: async_until(lambda: backends(postgres, name, SLEEPING)),
+        )
+        with pytest.raises(exc.PendingRollbackError):
+            await connection.execute("commit")
+        await connection.execute("rollback")
+        assert await connection.fetch_value("select 1") == 1

@@ -190,3 +190,21 @@ def test_oracle_keeps_microseconds(oracle_url, make_tables, make_pool):
                     (2, moment),
                 ]
                 conn.execute(table.delete())
+
+
+def test_a_column_may_have_a_name_that_only_the_server_reserves(pg_url, make_pool):
+    with make_pool(pg_url).acquire() as connection:
+        connection.execute('create temp table reserved ("collation" text, "lateral" int)')
+        assert connection.copy_in("reserved", [("a", 1)]) == 1
+        assert connection.fetch_all("table reserved") == [("a", 1)]
+
+
+def test_a_check_sees_the_rows_that_went_before(pg_url, make_pool):
+    with make_pool(pg_url).acquire() as connection:
+        connection.execute("create temp table quota (n int)")
+        connection.execute(
+            "create function pg_temp.used() returns int8 language sql as 'select count(*) from quota'"
+        )
+        connection.execute("alter table quota add check (pg_temp.used() < 2)")
+        with pytest.raises(db.CheckViolation):
+            connection.copy_in("quota", [(1,), (2,), (3,)])

@@ -11,6 +11,7 @@ from sqlalchemy import exc, make_url, text
 
 from asyncdb import sync as db
 from asyncdb.drivers.sync.psycopg import PsycopgDriver
+from asyncdb.runtime import on_threads as runtime
 from tests.support import with_driver
 from tests.support.servers import PgBouncer
 from tests.support.twins import SyncTasks, sync_until
@@ -34,6 +35,28 @@ def test_a_rejected_password_is_tried_only_when_a_caller_asks(
     assert (len(passwords), pool.stats().size) == (2, 0)
     with pool.acquire():
         sync_until(lambda: pool.stats().size == 2)
+
+
+def test_after_a_loss_one_login_goes_first(pg_url, system_postgres, make_pool, proxy_to):
+    target = make_url(pg_url).set(username=system_postgres.user, port=system_postgres.port)
+    proxy, given = proxy_to(target), []
+    password = system_postgres.password
+    pool = make_pool(
+        proxy.url(target.render_as_string()),
+        min_size=4,
+        password=lambda: given.append(password) or password,
+    )
+    pool.open()
+    sync_until(lambda: pool.stats().idle == 4)
+    password = "outdated"
+    proxy.cut()
+    calls = 0
+    while "outdated" not in given:  # the first may still be lent a connection that has been cut
+        calls += 1
+        with pytest.raises(exc.OperationalError):
+            pool.execute("select 1")
+    sync_until(lambda: not pool._supply.lender().ledger.opening)
+    assert given.count("outdated") <= calls + 1 < 4
 
 
 def test_a_refusal_in_another_language_is_not_taken_for_an_outage(system_postgres):
@@ -116,6 +139,11 @@ def test_command_timeout_holds_behind_a_pooler(
                 connection.execute(text("select pg_sleep(100)"))
             connection.rollback()
             assert connection.scalar(text("select 1")) == 1
+        factory = psycopg.SyncClientCursor if runtime.IS_ASYNC else psycopg.ClientCursor
+        arguments = {"command_timeout": 0.3, "cursor_factory": factory}
+        with db.Pool(url, connect_args=arguments) as on_client:
+            with pytest.raises(db.QueryCanceled):
+                on_client.execute("select pg_sleep(100)")
         with pytest.raises(db.QueryCanceled):
             db.pool_of(engine).execute_many("select pg_sleep(:s)", [{"s": 0}, {"s": 100}])
         assert db.pool_of(engine).stats().closed == {}

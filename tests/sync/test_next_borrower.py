@@ -100,6 +100,7 @@ def test_each_kind_of_loan_fires_the_pools_events(engine, items):
     [
         ("set app.tenant = '{}'", True),
         ("set app.tenant = '{}'", False),
+        ("select set_config('app.tenant', '{}', false)", False),
         ("set local app.tenant = '{}'", False),
         ("select set_config('app.tenant', '{}', true)", False),
     ],
@@ -108,7 +109,7 @@ def test_a_checkout_listeners_tenant_holds_and_the_writes_are_stored(
     pg_url, make_engine, make_pool, make_items, setting, commits
 ):
     items, engine = make_items(pg_url), make_engine(pg_url, pool_size=1, max_overflow=0)
-    pool, tenants = db.pool_of(engine), iter("abcd")
+    pool, tenants = db.pool_of(engine), iter("abcdef")
 
     @event.listens_for(sync_inner(engine), "checkout")
     def set_tenant(connection, record, proxy):
@@ -122,20 +123,25 @@ def test_a_checkout_listeners_tenant_holds_and_the_writes_are_stored(
     pool.execute(add, {"id": 2})
     with pool.transaction() as block:
         block.execute(add, {"id": 3})
-    with pool.acquire() as connection:
-        connection.copy_in(items, [(4, "d")])
+    if "local" in setting or "true" in setting:
+        with pytest.raises(exc.InvalidRequestError, match=r"Use pool\.transaction"):
+            pool.acquire()
+        pool.execute(add, {"id": 4})
+    else:
+        with pool.acquire() as connection:
+            with pytest.raises(exc.DataError):
+                connection.execute("select 1 / 0")
+            connection.execute(add, {"id": 4})
     stored = make_pool(pg_url).fetch_all(items.select().order_by("id"))
-    assert stored == [(1, "a"), (2, "b"), (3, "c"), (4, "d")]
+    assert stored == [(1, "a"), (2, "b"), (3, "c"), (4, chr(ord(next(tenants)) - 1))]
 
 
-@pytest.mark.parametrize("local", ["", "local"])
-def test_a_block_has_its_own_level_after_a_checkout_listener(pg_url, make_engine, local):
+@pytest.mark.parametrize(
+    "setting", ["set app.tenant = 'a'", "select set_config('app.tenant', 'a', true)"]
+)
+def test_a_block_has_its_own_level_after_a_checkout_listener(pg_url, make_engine, setting):
     engine = make_engine(pg_url)
-    event.listen(
-        sync_inner(engine),
-        "checkout",
-        lambda connection, *_: connection.cursor().execute(f"set {local} app.tenant = 'a'"),
-    )
+    event.listen(sync_inner(engine), "checkout", lambda new, *_: new.cursor().execute(setting))
     with db.pool_of(engine).transaction(isolation="SERIALIZABLE") as block:
         assert block.fetch_value("show transaction_isolation") == "serializable"
         assert block.fetch_value(WHO) == "a"
@@ -186,3 +192,40 @@ def test_a_batch_with_text_for_bytes_sends_nothing(postgres_url, make_engine, re
         with pytest.raises(TypeError):
             connection.execute(table.insert(), [{"v": b"good"}, {"v": refused}])
         assert connection.scalar(text("select count(*) from binary_rows")) == 0
+
+
+def test_what_cannot_run_in_a_transaction_runs_after_a_checkout_listener(
+    pg_url, make_engine, make_items
+):
+    items, engine = make_items(pg_url), make_engine(pg_url)
+    event.listen(sync_inner(engine), "checkout", lambda new, *_: new.cursor().execute("select 1"))
+    db.pool_of(engine).execute(f"create index concurrently on {items.name} (name)")
+    assert value(engine, f"select count(*) from pg_indexes where tablename = '{items.name}'") == 2
+
+
+def test_a_level_that_a_checkout_listener_sets_once_lasts(pg_url, make_engine):
+    engine = make_engine(pg_url, pool_size=1, max_overflow=0)
+
+    @event.listens_for(sync_inner(engine), "checkout", once=True)
+    def be_strict(connection, *_):
+        connection.cursor().execute("set default_transaction_isolation = serializable")
+        connection.commit()
+
+    for _ in range(2):
+        assert value(engine, "show transaction_isolation") == "serializable"
+        value(engine, "set default_transaction_isolation = 'read committed'")
+
+
+def test_a_failing_checkin_listener_loses_no_slot(pg_url, make_engine):
+    engine = make_engine(pg_url, pool_size=1, max_overflow=0)
+    event.listen(sync_inner(engine), "checkin", lambda *_: 1 / 0)
+    assert [db.pool_of(engine).fetch_value("select 1") for _ in range(2)] == [1, 1]
+
+
+def test_what_on_connect_leaves_open_on_the_driver_takes_no_write_along(
+    url, make_pool, pool, items
+):
+    opening = "begin" if "asyncpg" in url else f"delete from {items.name}"
+    fresh = make_pool(url, on_connect=lambda new: run_on(new.driver_connection, opening))
+    fresh.execute(items.insert().values(id=1))
+    assert ids_in(pool, items) == [1]

@@ -5,7 +5,7 @@ import uuid
 from time import monotonic
 
 import pytest
-from sqlalchemy import exc, literal, select, text
+from sqlalchemy import Integer, exc, literal, select, text
 
 from asyncdb import sync as db
 from asyncdb.drivers import statement_cache
@@ -96,6 +96,15 @@ def test_now_as_a_literal_is_never_frozen(pg_url, make_way):
     way = make_way(pg_url, size=1)
     for _ in range(FAMILIAR + 2):
         assert way.run("select timestamptz 'now' = now()") is True
+        assert way.run("select lower(tstzrange '[now,)') = now()") is True
+
+
+def test_a_search_of_a_long_array_is_planned_each_time(pg_url, make_way):
+    way, number = make_way(pg_url, size=1), literal(1, Integer).label("counted")
+    for _ in range(FAMILIAR):
+        assert way.run(select(number).where(number.in_(range(2000)))) == 1
+    held = "select count(*) from pg_prepared_statements where statement ~ '= A[N]Y .CASE'"
+    assert way.run(held) == 0
 
 
 def test_a_string_is_not_cut_to_a_columns_old_type_on_psycopg(postgres_url, postgres, make_way):

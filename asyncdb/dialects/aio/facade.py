@@ -3,7 +3,6 @@
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable
 from typing import Any
 
 import sqlalchemy
@@ -12,7 +11,7 @@ from sqlalchemy import exc
 from asyncdb.aio.connection import Connection
 from asyncdb.aio.link import Link
 from asyncdb.aio.scope import Lease, Scope
-from asyncdb.aio.supply import Supply
+from asyncdb.aio.supply import CheckIn, Supply
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.pool import UNLIMITED, PoolOptions, count, pool_options, seconds
 from asyncdb.sqlalchemy_private import PoolBase, has_listeners, is_stale
@@ -125,7 +124,10 @@ class AsyncEnginePool(PoolBase):
             lease = Lease(link, self._engine_dialect.statements, None, options.timeout)
             await runtime.resolve(options.on_connect(Connection(Scope(lease))))
             await lease.end()
-        await link.run(link.driver.note_defaults, (), None, None, harmless=True)
+            link.claim_transaction()
+            if link.needs_commit():
+                await link.commit()
+        await link.keep_defaults()
         link.seal()
         link.record.asyncdb_link = link
 
@@ -150,24 +152,35 @@ class AsyncEnginePool(PoolBase):
         events = self.dispatch
         return bool(events.checkout or events.reset or events.checkin)
 
-    async def check_out(self) -> tuple[Link, Callable[[], runtime.Pending[None]]]:
-        proxy = await runtime.run_blocking(self.connect)
+    async def check_out(self, isolation: str | None) -> tuple[Link, CheckIn]:
+        reserved = await self.reserve()
+        try:
+            if isinstance(reserved, Link) and isolation and reserved.driver.has_explicit_begin:
+                # A listener's statement begins the transaction, whose level is then fixed.
+                reserved.driver.traits = reserved.driver.traits._replace(isolation=isolation)
+            proxy = await runtime.run_blocking(self.connect)
+        finally:
+            self.unreserve(reserved)
         link: Link = proxy.link
+
+        async def close() -> None:
+            try:
+                await runtime.run_blocking(proxy.close)
+            except BaseException:
+                # SQLAlchemy never returns a connection whose `checkin` listener has raised.
+                if not link.closed:
+                    link.lender.release(link, "invalidated")
+                raise
 
         async def check_in() -> None:
             # First, or with pool_reset_on_return="commit" unfinished work would be committed.
             if not link.driver.in_drivers_block:
                 link.rollback()
-            await runtime.run_blocking(proxy.close)
+            # As a job, since a cancellation in the middle of a listener would lose the slot.
+            closing = runtime.Job(close, inline=True)
+            if not runtime.being_cancelled():
+                await closing.done.wait()
 
-        try:
-            # Direct statements commit by themselves, so they must not land in a transaction that
-            # a listener left open. It stays open only if ending it would undo a setting.
-            if not link.driver.may_hold_local_settings and link.needs_commit():
-                await link.commit()
-        except BaseException:
-            await check_in()
-            raise
         return link, check_in
 
     @staticmethod
@@ -228,6 +241,13 @@ class AsyncEnginePool(PoolBase):
                 proxy.invalidate(error)
                 raise
             old.lender.exchange(old, link)
+        if self.dispatch.checkout and link.driver.defaults_changed:
+            # Such a listener may set a connection up just once, so its choice has to last.
+            try:
+                runtime.block_on(link.keep_defaults())
+            except BaseException as error:
+                proxy.invalidate(error)
+                raise
         return proxy
 
     def lend(self) -> Any:

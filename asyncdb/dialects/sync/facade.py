@@ -4,7 +4,6 @@
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable
 from typing import Any
 
 import sqlalchemy
@@ -16,7 +15,7 @@ from asyncdb.sqlalchemy_private import PoolBase, has_listeners, is_stale
 from asyncdb.sync.connection import Connection
 from asyncdb.sync.link import Link
 from asyncdb.sync.scope import Lease, Scope
-from asyncdb.sync.supply import Supply
+from asyncdb.sync.supply import CheckIn, Supply
 
 # Connections above pool_size take room that other processes may need. SQLAlchemy closes them at
 # once; keeping them briefly spares a busy service a reconnect for each request.
@@ -126,7 +125,10 @@ class SyncEnginePool(PoolBase):
             lease = Lease(link, self._engine_dialect.statements, None, options.timeout)
             runtime.resolve(options.on_connect(Connection(Scope(lease))))
             lease.end()
-        link.run(link.driver.note_defaults, (), None, None, harmless=True)
+            link.claim_transaction()
+            if link.needs_commit():
+                link.commit()
+        link.keep_defaults()
         link.seal()
         link.record.asyncdb_link = link
 
@@ -151,24 +153,35 @@ class SyncEnginePool(PoolBase):
         events = self.dispatch
         return bool(events.checkout or events.reset or events.checkin)
 
-    def check_out(self) -> tuple[Link, Callable[[], runtime.Pending[None]]]:
-        proxy = runtime.run_blocking(self.connect)
+    def check_out(self, isolation: str | None) -> tuple[Link, CheckIn]:
+        reserved = self.reserve()
+        try:
+            if isinstance(reserved, Link) and isolation and reserved.driver.has_explicit_begin:
+                # A listener's statement begins the transaction, whose level is then fixed.
+                reserved.driver.traits = reserved.driver.traits._replace(isolation=isolation)
+            proxy = runtime.run_blocking(self.connect)
+        finally:
+            self.unreserve(reserved)
         link: Link = proxy.link
+
+        def close() -> None:
+            try:
+                runtime.run_blocking(proxy.close)
+            except BaseException:
+                # SQLAlchemy never returns a connection whose `checkin` listener has raised.
+                if not link.closed:
+                    link.lender.release(link, "invalidated")
+                raise
 
         def check_in() -> None:
             # First, or with pool_reset_on_return="commit" unfinished work would be committed.
             if not link.driver.in_drivers_block:
                 link.rollback()
-            runtime.run_blocking(proxy.close)
+            # As a job, since a cancellation in the middle of a listener would lose the slot.
+            closing = runtime.Job(close, inline=True)
+            if not runtime.being_cancelled():
+                closing.done.wait()
 
-        try:
-            # Direct statements commit by themselves, so they must not land in a transaction that
-            # a listener left open. It stays open only if ending it would undo a setting.
-            if not link.driver.may_hold_local_settings and link.needs_commit():
-                link.commit()
-        except BaseException:
-            check_in()
-            raise
         return link, check_in
 
     @staticmethod
@@ -229,6 +242,13 @@ class SyncEnginePool(PoolBase):
                 proxy.invalidate(error)
                 raise
             old.lender.exchange(old, link)
+        if self.dispatch.checkout and link.driver.defaults_changed:
+            # Such a listener may set a connection up just once, so its choice has to last.
+            try:
+                runtime.block_on(link.keep_defaults())
+            except BaseException as error:
+                proxy.invalidate(error)
+                raise
         return proxy
 
     def lend(self) -> Any:

@@ -4,10 +4,10 @@ psycopg's own cursor would keep a cancelled caller waiting for the server, and c
 in the same flight as a statement. Here a wait can be dropped at any point and picked up later.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from time import monotonic
-from typing import Any
+from typing import Any, TypeVar
 
 import psycopg
 from psycopg import pq
@@ -15,6 +15,8 @@ from psycopg import pq
 from asyncdb.drivers.aio.base import Sink
 from asyncdb.drivers.psycopg_private import error_from_result
 from asyncdb.runtime import on_asyncio as runtime
+
+T = TypeVar("T")
 
 _SYNC = int(pq.ExecStatus.PIPELINE_SYNC)
 _ERROR = int(pq.ExecStatus.FATAL_ERROR)
@@ -132,6 +134,29 @@ class Wire:
         while (notification := self.pgconn.notifies()) is not None:
             self.pgconn.notify_handler(notification)
 
+    async def within_time_limit(self, call: Callable[[], runtime.Pending[T]]) -> T:
+        """For a call that does its own waiting, as one on psycopg's cursor does."""
+        if self.time_limit is None:
+            return await call()
+        over = runtime.Signal()
+
+        async def watch() -> None:
+            pause = self.time_limit
+            while not await over.wait(pause):
+                pause = _CANCEL_AGAIN_AFTER
+                await self._ask_to_cancel()
+
+        watcher = runtime.Job(watch)
+        try:
+            return await call()
+        finally:
+            over.set()
+            await watcher.done.wait()  # or its request could hit the next statement
+
+    async def _ask_to_cancel(self) -> None:
+        with suppress(psycopg.OperationalError):
+            await self._native.cancel_safe(timeout=2)
+
     def _start_clock(self) -> None:
         if self.time_limit is not None and self._deadline is None:
             self._deadline = monotonic() + self.time_limit
@@ -152,8 +177,7 @@ class Wire:
                     raise  # on threads, an enclosing limit ends this wait too
         # A pooler drops a request for a statement that is still in its queue, so ask again later.
         self._deadline = monotonic() + _CANCEL_AGAIN_AFTER
-        with suppress(psycopg.OperationalError):
-            await self._native.cancel_safe(timeout=2)
+        await self._ask_to_cancel()
 
     async def _flush(self) -> None:
         while self.pgconn.flush():

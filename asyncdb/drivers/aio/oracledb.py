@@ -136,6 +136,10 @@ class OracledbDriver(Driver):
         return not self.closed and (self.begun or self.native.transaction_in_progress)
 
     @property
+    def holds_users_work(self) -> bool:
+        return self.exposed and self.undoes_slowly and not self.autocommit
+
+    @property
     def undoes_slowly(self) -> bool:
         return not self.closed and bool(self.native.transaction_in_progress)
 
@@ -149,6 +153,13 @@ class OracledbDriver(Driver):
 
     def fileno(self) -> int | None:
         return self._wire.fileno()
+
+    @property
+    def defaults_changed(self) -> bool:
+        return self._users_level != self._set_up_level
+
+    async def note_defaults(self) -> None:
+        self._set_up_level = self._users_level
 
     def seal(self) -> None:
         self._set_up_level, self._altered = self._users_level, False
@@ -174,15 +185,18 @@ class OracledbDriver(Driver):
         return True
 
     async def begin(self, traits: Traits) -> None:
-        if self.begun:
-            return
         if self.in_transaction:
             # Left by a lone query, or by a call on the driver itself. A transaction's level and
             # mode can be set only at its start.
+            self.owner = Owner.NOBODY
             await self.shield.run(self.native.commit)
         await self.call(_nothing, traits)
         if self.autocommit:
             self.autocommit, self._resumes_autocommit = False, True
+
+    async def take_over(self, traits: Traits) -> None:
+        # Nothing that a listener sets ends with the transaction, so it can simply be committed.
+        await self.begin(traits)
 
     async def commit(self) -> bool:
         self._ended()
@@ -312,9 +326,12 @@ class OracledbDriver(Driver):
             return Result(description, rows, len(rows))
 
         self.note_plsql(sql)
+        is_lone_read = direct and traits is None and reads_only(sql, "oracle")
+        if is_lone_read and self.holds_users_work:
+            return await self.read(sql, parameters, cursor)
         with self._using(cursor) as cursor:
             # A lone query reads the same under either level, so it need not change the session's.
-            return await self.call(run, traits, direct and not reads_only(sql, "oracle"))
+            return await self.call(run, traits, direct and not is_lone_read)
 
     async def read(self, sql: str, parameters: Any, cursor: Any) -> Result:
         try:

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import psycopg
 from psycopg import pq
@@ -24,6 +24,8 @@ from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.postgres import DEFAULT_LIMITS, CacheLimits, Host, Plan
 from asyncdb.sql.effects import Reuse
 from asyncdb.sql.purity import is_query
+
+T = TypeVar("T")
 
 _TUPLES = int(pq.ExecStatus.TUPLES_OK)
 _BAD = int(pq.ConnStatus.BAD)
@@ -207,6 +209,14 @@ class PsycopgDriver(PostgresDriver):
             return kept.for_direct
         return None if self.exposed else kept.for_engine
 
+    async def in_turn(
+        self, operation: Callable[..., runtime.Pending[T]], args: tuple[Any, ...]
+    ) -> T:
+        if self._needs_own_cursor() or operation == self.shield.run:
+            return await operation(*args)  # psycopg's own methods take the lock themselves
+        async with self.native.lock:
+            return await operation(*args)
+
     def _needs_own_cursor(self) -> bool:
         return self.native.cursor_factory is not psycopg.AsyncCursor or self._wire.in_users_pipeline
 
@@ -237,7 +247,7 @@ class PsycopgDriver(PostgresDriver):
 
         statements, key = self._statements_for(direct), None
         if statements is not None and statements.is_familiar(query.query, query.types):
-            reuse = self.reuse_of(text)
+            reuse = self.reuse_of(text, parameters)
             if reuse is Reuse.UNDER_THE_SAME_SETTINGS:
                 settings = self.known_parse_settings() or await self.ask_parse_settings(traits)
                 key = query.query, query.types, settings
@@ -341,7 +351,7 @@ class PsycopgDriver(PostgresDriver):
 
         autocommit, self.autocommit = self.autocommit, not begins_itself
         try:
-            return await self.shield.run(run)
+            return await self.shield.run(lambda: self._wire.within_time_limit(run))
         finally:
             self.autocommit = autocommit
 
@@ -376,6 +386,19 @@ class PsycopgDriver(PostgresDriver):
         replies = await self._wire.land()
         self.finished(str(sql), parameters, "")
         return Result(rowcount=sum(reply.command_tuples or 0 for reply in replies))
+
+    async def execute_all(
+        self, sql: str, parameters: Sequence[Any], traits: Traits | None, cursor: Any = None
+    ) -> Result:
+        if self._needs_own_cursor():
+            # That cursor sends each row as it converts it, so they are all tried first.
+            binds_on_client = issubclass(self.native.cursor_factory, ClientCursorMixin)
+            convert = psycopg_private.merge if binds_on_client else psycopg_private.bind
+            transformer = Transformer(self.native)
+            for self._row, values in enumerate(parameters):
+                convert(transformer, sql, values)
+            self._row = None
+        return await self.execute_many(sql, parameters, traits)
 
     async def open_cursor(
         self, sql: str, parameters: Any, traits: Traits | None, cursor: Any = None

@@ -135,8 +135,13 @@ class Driver(ABC):
         return False
 
     @property
-    def may_hold_local_settings(self) -> bool:
-        """Whether the open transaction may have a setting that ends with it."""
+    def holds_local_settings(self) -> bool:
+        """Whether the open transaction is known to have a setting that ends with it."""
+        return False
+
+    @property
+    def holds_users_work(self) -> bool:
+        """Where no transaction is begun on purpose: whether calls on the driver left one open."""
         return False
 
     @property
@@ -148,6 +153,11 @@ class Driver(ABC):
     def undoes_slowly(self) -> bool:
         """Whether a rollback would take time in proportion to the transaction's work."""
         return False
+
+    @property
+    @abstractmethod
+    def defaults_changed(self) -> bool:
+        """Whether a statement has set the session's transaction settings since `note_defaults`."""
 
     @property
     def needs_reset(self) -> bool:
@@ -207,6 +217,12 @@ class Driver(ABC):
         cursor: Any = None,
         direct: bool = False,
     ) -> Result: ...
+
+    def in_turn(
+        self, operation: Callable[..., runtime.Pending[T]], args: tuple[Any, ...]
+    ) -> runtime.Pending[T]:
+        """Run an operation of ours while calls on the driver's own connection wait."""
+        return operation(*args)
 
     def read(self, sql: str, parameters: Any, cursor: Any) -> runtime.Pending[Result]:
         """Run a statement that changes nothing, without beginning or ending a transaction."""

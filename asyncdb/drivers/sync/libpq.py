@@ -5,10 +5,10 @@ psycopg's own cursor would keep a cancelled caller waiting for the server, and c
 in the same flight as a statement. Here a wait can be dropped at any point and picked up later.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from time import monotonic
-from typing import Any
+from typing import Any, TypeVar
 
 import psycopg
 from psycopg import pq
@@ -16,6 +16,8 @@ from psycopg import pq
 from asyncdb.drivers.psycopg_private import error_from_result
 from asyncdb.drivers.sync.base import Sink
 from asyncdb.runtime import on_threads as runtime
+
+T = TypeVar("T")
 
 _SYNC = int(pq.ExecStatus.PIPELINE_SYNC)
 _ERROR = int(pq.ExecStatus.FATAL_ERROR)
@@ -131,6 +133,29 @@ class Wire:
         while (notification := self.pgconn.notifies()) is not None:
             self.pgconn.notify_handler(notification)
 
+    def within_time_limit(self, call: Callable[[], runtime.Pending[T]]) -> T:
+        """For a call that does its own waiting, as one on psycopg's cursor does."""
+        if self.time_limit is None:
+            return call()
+        over = runtime.Signal()
+
+        def watch() -> None:
+            pause = self.time_limit
+            while not over.wait(pause):
+                pause = _CANCEL_AGAIN_AFTER
+                self._ask_to_cancel()
+
+        watcher = runtime.Job(watch)
+        try:
+            return call()
+        finally:
+            over.set()
+            watcher.done.wait()  # or its request could hit the next statement
+
+    def _ask_to_cancel(self) -> None:
+        with suppress(psycopg.OperationalError):
+            self._native.cancel_safe(timeout=2)
+
     def _start_clock(self) -> None:
         if self.time_limit is not None and self._deadline is None:
             self._deadline = monotonic() + self.time_limit
@@ -151,8 +176,7 @@ class Wire:
                     raise  # on threads, an enclosing limit ends this wait too
         # A pooler drops a request for a statement that is still in its queue, so ask again later.
         self._deadline = monotonic() + _CANCEL_AGAIN_AFTER
-        with suppress(psycopg.OperationalError):
-            self._native.cancel_safe(timeout=2)
+        self._ask_to_cancel()
 
     def _flush(self) -> None:
         while self.pgconn.flush():

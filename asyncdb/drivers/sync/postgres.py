@@ -15,14 +15,14 @@ from asyncdb import errors
 from asyncdb.drivers import postgres_settings as settings
 from asyncdb.drivers.postgres_errors import Report, says_full
 from asyncdb.drivers.sync.base import Driver, ServerCursor
-from asyncdb.drivers.values import Owner, Shared, Traits
+from asyncdb.drivers.values import LEVELS, Owner, Shared, Traits
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.postgres import DEFAULT_LIMITS, CacheLimits, Host, Plan
 from asyncdb.sql import effects
 from asyncdb.sql.effects import Reuse
 
 _TEMPORARY = re.compile(r"\s*create\s+(local\s+)?temp", re.IGNORECASE)
-_ASK_PARSE_SETTINGS = f"SELECT {settings.PARSE_SETTINGS}"
+ASK_PARSE_SETTINGS = f"SELECT {settings.PARSE_SETTINGS}"
 _PROBE = (
     "SELECT pg_catalog.pg_backend_pid(), pg_catalog.pg_is_in_recovery(),"
     " pg_catalog.current_setting('transaction_read_only')::bool, pg_catalog.current_database(),"
@@ -58,7 +58,7 @@ def modes_sql(traits: Traits) -> str:
 class PostgresDriver(Driver):
     database = "PostgreSQL"
     closes_at_once = True
-    isolation_levels = ("READ COMMITTED", "READ UNCOMMITTED", "REPEATABLE READ", "SERIALIZABLE")
+    isolation_levels = LEVELS
     # Whether the statement after a COMMIT written as SQL begins a new transaction. Each driver
     # does as it does under SQLAlchemy's own dialect, because programs lean on both.
     begins_again: ClassVar[bool]
@@ -145,10 +145,13 @@ class PostgresDriver(Driver):
         self.owner = Owner.ASYNCDB
         return sql
 
-    def reuse_of(self, sql: str) -> Reuse:
+    def reuse_of(self, sql: str, parameters: object) -> Reuse:
         if self.pooled or self.shared.unnamed_only or len(sql) > self.limits.longest:
             return Reuse.NEVER
-        return Reuse.ALWAYS if sql is _ASK_PARSE_SETTINGS else effects.effects_of(sql).reuse
+        if sql is ASK_PARSE_SETTINGS:
+            return Reuse.NEVER  # or a user's DEALLOCATE ALL would break statements that are new
+        reuse, _, searches_arrays = effects.effects_of(sql)
+        return Reuse.NEVER if searches_arrays and effects.has_long_array(parameters) else reuse
 
     def known_parse_settings(self) -> str | None:
         """The settings under which the next statement will be parsed, unless they are in doubt."""
@@ -156,7 +159,7 @@ class PostgresDriver(Driver):
         return self._parse_settings.known(self._reported(), self.in_transaction)
 
     def ask_parse_settings(self, traits: Traits | None) -> str:
-        value: str = (self.execute(_ASK_PARSE_SETTINGS, (), traits)).rows[0][0]
+        value: str = (self.execute(ASK_PARSE_SETTINGS, (), traits)).rows[0][0]
         self._parse_settings.learn(value, self._reported())
         return value
 
@@ -177,7 +180,7 @@ class PostgresDriver(Driver):
             if effects.may_change_parsing(sql, parameters):
                 self._parse_settings.doubt(self.in_transaction)
             self._defaults.follow(sql, parameters)
-            self._has_local_settings |= effects.may_set_locally(sql)
+            self._has_local_settings |= effects.sets_locally(sql, parameters)
         if not status.startswith(EVERYDAY):
             self._follow_command(sql, status)
 
@@ -202,8 +205,8 @@ class PostgresDriver(Driver):
     # Transactions
 
     @property
-    def may_hold_local_settings(self) -> bool:
-        return self.in_transaction and (self._has_local_settings or self.exposed)
+    def holds_local_settings(self) -> bool:
+        return self.in_transaction and self._has_local_settings
 
     def begin(self, traits: Traits) -> None:
         if (sql := self.starting(traits)) is not None:
@@ -211,8 +214,10 @@ class PostgresDriver(Driver):
 
     def take_over(self, traits: Traits) -> None:
         self.owner = Owner.ASYNCDB
-        if traits != self.traits:
-            self.command("SET TRANSACTION" + modes_sql(traits))
+        # Only what differs: after a query, the server refuses some modes even if they are set.
+        pairs = zip(traits, self.traits, strict=True)
+        if modes := modes_sql(Traits._make(None if new == old else new for new, old in pairs)):
+            self.command("SET TRANSACTION" + modes)
 
     def written_so_far(self) -> int | None:
         rows = (self.execute("SELECT pg_catalog.txid_current_if_assigned()", (), None)).rows
@@ -266,6 +271,7 @@ class PostgresDriver(Driver):
     # Between borrowers
 
     def note_defaults(self) -> None:
+        self.customised = self.customised or self.defaults_changed
         if self.customised:
             rows = (self.execute(f"SELECT {settings.DEFAULTS}", (), None)).rows
             self._defaults.learn(rows[0][0])
@@ -274,6 +280,10 @@ class PostgresDriver(Driver):
     def end_loan(self) -> None:
         self.notice_borrowers_statements()
         super().end_loan()
+
+    @property
+    def defaults_changed(self) -> bool:
+        return self._defaults.changed_by_borrower
 
     @property
     def needs_reset(self) -> bool:

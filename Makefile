@@ -3,7 +3,7 @@ DEV := .venv
 DEMO := .venv-demo
 OLD := .cache/sqlalchemy-2.0
 
-.PHONY: demo test test-2.0 lint generate compliance chaos bench
+.PHONY: demo test test-2.0 side-by-side lint generate compliance chaos bench
 
 demo: $(DEMO)/.installed
 	$(DEMO)/bin/python -m examples.demo
@@ -15,6 +15,11 @@ test: $(DEV)/.installed
 test-2.0: $(DEV)/.installed $(OLD)/.installed
 	PYTHONPATH=$(abspath $(OLD)) $(DEV)/bin/python -c "import sqlalchemy as s; assert s.__version__ < '2.1'"
 	PYTHONPATH=$(abspath $(OLD)) $(DEV)/bin/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+
+# Many more random programs than `make test` runs. Set ASYNCDB_TEST_SEED to get others.
+side-by-side: $(DEV)/.installed
+	ASYNCDB_TEST_EFFORT=$${ASYNCDB_TEST_EFFORT:-30} \
+		$(DEV)/bin/python -m pytest -q -n 2 --dist worksteal tests/side_by_side $(ARGS)
 
 lint: $(DEV)/.installed
 	$(DEV)/bin/ruff check .

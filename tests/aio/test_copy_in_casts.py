@@ -204,7 +204,8 @@ async def test_a_check_sees_the_rows_that_went_before(pg_url, make_pool):
     async with make_pool(pg_url).acquire() as connection:
         await connection.execute("create temp table quota (n int)")
         await connection.execute(
-            "create function pg_temp.used() returns int8 language sql as 'select count(*) from quota'"
+            "create function pg_temp.used() returns int8 language sql"
+            " as 'select count(*) from quota'"
         )
         await connection.execute("alter table quota add check (pg_temp.used() < 2)")
         with pytest.raises(db.CheckViolation):

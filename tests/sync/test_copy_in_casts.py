@@ -203,7 +203,8 @@ def test_a_check_sees_the_rows_that_went_before(pg_url, make_pool):
     with make_pool(pg_url).acquire() as connection:
         connection.execute("create temp table quota (n int)")
         connection.execute(
-            "create function pg_temp.used() returns int8 language sql as 'select count(*) from quota'"
+            "create function pg_temp.used() returns int8 language sql"
+            " as 'select count(*) from quota'"
         )
         connection.execute("alter table quota add check (pg_temp.used() < 2)")
         with pytest.raises(db.CheckViolation):

@@ -90,7 +90,11 @@ class SyncAdaptedConnection(AdaptedBase):
 
     def linger(self, work: runtime.Signal | None) -> None:
         if work is not None and not work.is_set and runtime.can_block():
-            runtime.block_on(self.link.linger(work))
+            try:
+                runtime.block_on(self.link.linger(work))
+            except BaseException:
+                self.link.interrupted = True  # the work goes on, so this is no disconnect
+                raise
 
     # The DB-API
 

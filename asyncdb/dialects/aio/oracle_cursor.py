@@ -83,6 +83,8 @@ class OracleCursor(AdaptedCursor):
     def execute_read(self, sql: str, parameters: Any) -> None:
         super().execute_read(sql, parameters)
         self._buffered = True
+        if not runtime.IS_ASYNC:
+            self.rowcount = 0  # the blocking cursor counts only the rows that have been asked for
 
     def executemany(self, statement: Any, parameters: Any, **kw: Any) -> None:  # type: ignore[override]
         if isinstance(statement, str) and isinstance(parameters, list | tuple) and not kw:

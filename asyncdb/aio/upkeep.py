@@ -8,7 +8,7 @@ from time import monotonic
 
 from asyncdb.drivers import sockets
 from asyncdb.drivers.aio.base import Driver
-from asyncdb.drivers.values import Owner
+from asyncdb.drivers.values import JOINING, Owner
 from asyncdb.runtime import on_asyncio as runtime
 
 # How long the server gets to stop a statement, roll back or say goodbye.
@@ -230,7 +230,7 @@ class Upkeep:
             while self._savepoints:
                 name = self._savepoints.pop(0)
                 if driver.in_transaction and Chore.ROLLBACK not in self._chores:
-                    await driver.execute(f"ROLLBACK TO SAVEPOINT {name}", None, driver.traits)
+                    await driver.execute(f"ROLLBACK TO SAVEPOINT {name}", None, JOINING)
         elif chore is Chore.AWAIT_USERS_BLOCK:
             # Its owner may yet commit it. A rollback now would make that commit a silent no-op,
             # whereas on a connection that was closed for taking too long, it raises.

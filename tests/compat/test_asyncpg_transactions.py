@@ -1,5 +1,7 @@
 """Inside asyncpg's own transaction(), an engine's transaction is a savepoint."""
 
+import asyncio
+
 import asyncpg
 import pytest
 from sqlalchemy import StaticPool, exc, insert
@@ -116,3 +118,21 @@ async def test_a_batch_that_fails_on_the_driver_does_not_end_the_block(url, make
             await block.execute(insert(items).values(id=-2))
             raise KeyError
     assert await ids_in(pool, items) == [-1]
+
+
+async def test_a_savepoint_that_is_cancelled_inside_the_drivers_block_rolls_back_alone(
+    url, make_pool, items
+):
+    pool = make_pool(url)
+    async with pool.acquire() as connection:
+        async with connection.driver_connection.transaction():
+            with pytest.raises(asyncio.CancelledError):
+                async with connection.transaction():
+                    await connection.execute(insert(items).values(id=1))
+                    raise asyncio.CancelledError
+            await connection.execute(insert(items).values(id=2))
+        with pytest.raises(KeyError):
+            async with connection.transaction():
+                await connection.execute(insert(items).values(id=3))
+                raise KeyError
+    assert await ids_in(pool, items) == [2]

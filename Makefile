@@ -31,10 +31,10 @@ generate: $(DEV)/.installed
 	$(DEV)/bin/python tools/generate.py
 
 compliance: $(DEV)/.installed
-	$(DEV)/bin/python -m compliance $(ARGS)
+	$(DEV)/bin/python -m tests.compliance $(ARGS)
 
 chaos: $(DEV)/.installed
-	$(DEV)/bin/python -m chaos $(ARGS)
+	$(DEV)/bin/python -m tests.chaos $(ARGS)
 
 bench: $(DEV)/.installed
 	$(DEV)/bin/python -m benchmarks $(ARGS)

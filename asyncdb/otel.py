@@ -65,7 +65,7 @@ class _Observer:
         self._create_time = histogram("connection.create_time", "How long connecting took")
 
     @contextmanager
-    def operation(self, driver: Any, sql: str) -> Iterator[None]:
+    def operation(self, driver: observing.ObservedDriver, sql: str) -> Iterator[None]:
         sql = str(sql)
         name, text = (_remembered if len(sql) <= _LONGEST_TEXT else _describe)(
             sql, driver.database.lower()
@@ -99,14 +99,14 @@ class _Observer:
             self._duration.record(monotonic() - started, attributes)
             span.end()
 
-    def acquired(self, supply: Any, waited: float) -> None:
-        self._wait_time.record(waited, {_POOL_NAME: supply.name})
+    def acquired(self, pool_name: str, waited: float) -> None:
+        self._wait_time.record(waited, {_POOL_NAME: pool_name})
 
-    def released(self, supply: Any, held: float) -> None:
-        self._use_time.record(held, {_POOL_NAME: supply.name})
+    def released(self, pool_name: str, held: float) -> None:
+        self._use_time.record(held, {_POOL_NAME: pool_name})
 
-    def connected(self, supply: Any, took: float) -> None:
-        self._create_time.record(took, {_POOL_NAME: supply.name})
+    def connected(self, pool_name: str, took: float) -> None:
+        self._create_time.record(took, {_POOL_NAME: pool_name})
 
 
 def _describe(sql: str, database: str) -> tuple[str | None, str]:
@@ -142,10 +142,10 @@ def _watch_pools(meter: Any, observation: Any) -> None:
         # An instrument cannot be taken back, so it falls silent instead.
         def callback(options: object) -> list[Any]:
             totals: Counter[str] = Counter()
-            for supply in _open_pools() if observing.observer is not None else ():
+            for shared_pool in _open_pools() if observing.observer is not None else ():
                 # Pools of one name count as one, or the last would hide the others.
-                if (value := read(supply)) is not None:
-                    totals[supply.name] += value
+                if (value := read(shared_pool)) is not None:
+                    totals[shared_pool.name] += value
             extra = {"db.client.connection.state": state} if state else {}
             return [observation(n, {_POOL_NAME: name, **extra}) for name, n in totals.items()]
 
@@ -155,11 +155,11 @@ def _watch_pools(meter: Any, observation: Any) -> None:
         name = f"db.client.connection.{name}"
         meter.create_observable_up_down_counter(name, callbacks, unit, description)
 
-    idle = reading(lambda supply: supply.stats().idle, "idle")
-    used = reading(lambda supply: supply.stats().in_use, "used")
-    limit = reading(lambda supply: supply.stats().max_size)
-    waiting = reading(lambda supply: supply.stats().waiting)
-    timeouts = reading(lambda supply: supply.stats().timeouts)
+    idle = reading(lambda shared_pool: shared_pool.stats().idle, "idle")
+    used = reading(lambda shared_pool: shared_pool.stats().in_use, "used")
+    limit = reading(lambda shared_pool: shared_pool.stats().max_size)
+    waiting = reading(lambda shared_pool: shared_pool.stats().waiting)
+    timeouts = reading(lambda shared_pool: shared_pool.stats().timeouts)
     level("count", "{connection}", "Open connections", idle, used)
     level("limit", "{connection}", "The most connections that may be open", limit)
     level("pending_requests", "{request}", "Callers waiting for a connection", waiting)
@@ -172,4 +172,4 @@ def _open_pools() -> list[Any]:
     while True:
         # The exporter's thread reads the set while another may be adding a pool.
         with suppress(RuntimeError):
-            return [supply for supply in observing.supplies if not supply.closed]
+            return [shared_pool for shared_pool in observing.pools if not shared_pool.closed]

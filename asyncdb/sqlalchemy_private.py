@@ -16,7 +16,7 @@ from sqlalchemy.sql import compiler
 from sqlalchemy.types import TypeEngine
 from sqlalchemy.util import concurrency
 
-from asyncdb.runtime.collector import replace_all
+from asyncdb.collector import replace_all
 
 IS_2_0 = sqlalchemy.__version__.startswith("2.0.")
 

@@ -18,9 +18,9 @@ CONTEXT.set_forkserver_preload(
         "benchmarks.runner",
         "asyncdb.dialects.oracle",
         "asyncdb.dialects.postgresql",
-        "asyncdb.drivers.aio.oracledb",
-        "asyncdb.drivers.aio.psycopg",
-        "asyncdb.drivers.asyncpg",
+        "asyncdb.aio.drivers.oracledb.driver",
+        "asyncdb.aio.drivers.psycopg.driver",
+        "asyncdb.aio.drivers.asyncpg.driver",
         "uvicorn.protocols.http.auto",
     ]
 )

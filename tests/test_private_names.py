@@ -25,8 +25,9 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, AsyncResult
 
 import asyncdb
 from asyncdb import sqlalchemy_private
-from asyncdb.drivers import asyncpg_private, psycopg_private
-from asyncdb.drivers.values import Traits
+from asyncdb.aio.drivers.asyncpg import private as asyncpg_private
+from asyncdb.aio.drivers.psycopg import private as psycopg_private
+from asyncdb.values import TransactionOptions
 from tests.support import with_driver
 
 PACKAGE = Path(asyncdb.__file__).parent
@@ -169,7 +170,7 @@ async def test_asyncpgs_names(postgres_url):
         assert takes(native._get_statement, "named", "use_cache")
         assert type(wire) is asyncpg_private.FastWire, (
             f"asyncpg {asyncpg.__version__} is used the slow way. Raise _TESTED_BELOW in"
-            " asyncdb.drivers.asyncpg_private, and keep that if all the tests pass"
+            " asyncdb.aio.drivers.asyncpg.private, and keep that if all the tests pass"
         )
     finally:
         await native.close()
@@ -195,7 +196,7 @@ def test_psycopgs_names(postgres_url):
         assert isinstance(error, psycopg.errors.DivisionByZero)
 
         native.execute("select").connection.rollback()
-        psycopg_private.set_traits(native, Traits("SERIALIZABLE", True, True))
+        psycopg_private.set_tx_options(native, TransactionOptions("SERIALIZABLE", True, True))
         for name, wanted in [
             ("isolation", "serializable"),
             ("read_only", "on"),
@@ -209,7 +210,7 @@ def test_psycopgs_names(postgres_url):
 def test_no_other_module_uses_a_private_name_that_is_not_asyncdbs():
     ours, used = {"_asdict", "_fields", "_make", "_replace", "_mapping"}, {}
     for path in PACKAGE.rglob("*.py"):
-        if path.stem.endswith("_private"):
+        if path.stem.endswith("private"):
             continue
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):

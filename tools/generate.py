@@ -1,4 +1,4 @@
-"""Write the blocking twin of every `aio` folder, or with --check tell whether one is stale."""
+"""Write the blocking twins of `asyncdb/aio` and `tests/aio`, or with --check find stale ones."""
 
 import argparse
 import subprocess
@@ -9,7 +9,9 @@ from pathlib import Path
 import unasync  # type: ignore[import-untyped]
 
 ROOT = Path(__file__).resolve().parent.parent
-SOURCES = ("asyncdb/aio", "asyncdb/drivers/aio", "asyncdb/dialects/aio", "tests/aio")
+SOURCES = ("asyncdb/aio", "tests/aio")
+# What has no blocking twin: asyncpg has no blocking API, and the others are about asyncio itself.
+ASYNC_ONLY = ("asyncpg/*", "async_engine.py", "test_async_*.py")
 # Besides these, unasync drops `async` and `await` and renames the protocol methods.
 RENAMES = {
     "aio": "sync",
@@ -33,6 +35,10 @@ RENAMES = {
     "async_inner": "sync_inner",
     "async_run": "sync_run",
 }
+IMPORTS = {
+    "from sqlalchemy.ext.asyncio import": "from sqlalchemy.orm import",
+    "asyncdb.sync.engine.async_engine": "asyncdb.runtime.sqlalchemy_on_threads",
+}
 HEADER = "# Generated from {} by `make generate`. Do not edit.\n"
 
 
@@ -41,16 +47,19 @@ def generate(into: Path) -> dict[Path, str]:
     places = []
     for source in SOURCES:
         target = Path(source).with_name("sync")
-        files = sorted((ROOT / source).glob("*.py"))
+        files = sorted(
+            file for file in (ROOT / source).rglob("*.py") if not any(map(file.match, ASYNC_ONLY))
+        )
         rule = unasync.Rule(str(ROOT / source), str(into / target), RENAMES)
         unasync.unasync_files(list(map(str, files)), [rule])
         for file in files:
-            draft = into / target / file.name
-            text = draft.read_text(encoding="utf-8")
-            text = text.replace("from sqlalchemy.ext.asyncio import", "from sqlalchemy.orm import")
-            header = HEADER.format(f"{source}/{file.name}")
-            draft.write_text(header + text, encoding="utf-8")
-            places.append(target / file.name)
+            place = target / file.relative_to(ROOT / source)
+            text = (into / place).read_text(encoding="utf-8")
+            for old, new in IMPORTS.items():
+                text = text.replace(old, new)
+            header = HEADER.format(file.relative_to(ROOT).as_posix())
+            (into / place).write_text(header + text, encoding="utf-8")
+            places.append(place)
     ruff = [sys.executable, "-m", "ruff"]
     common = ["--quiet", "--no-cache", "--config", str(ROOT / "pyproject.toml"), "."]
     tidying = ["--select", "I,RUF022", "--fix-only"]
@@ -68,7 +77,7 @@ def main() -> int:
     present = {
         file.relative_to(ROOT): file.read_text(encoding="utf-8")
         for source in SOURCES
-        for file in (ROOT / source).with_name("sync").glob("*.py")
+        for file in (ROOT / source).with_name("sync").rglob("*.py")
     }
     stale = sorted(
         place for place in {*wanted, *present} if wanted.get(place) != present.get(place)
@@ -77,7 +86,7 @@ def main() -> int:
         if check:
             print(f"{place} is stale: run `make generate`")
         elif place in wanted:
-            (ROOT / place).parent.mkdir(exist_ok=True)
+            (ROOT / place).parent.mkdir(parents=True, exist_ok=True)
             (ROOT / place).write_text(wanted[place], encoding="utf-8")
         else:
             (ROOT / place).unlink()

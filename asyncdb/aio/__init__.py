@@ -1,12 +1,12 @@
 """The direct API, and engines on the same pool."""
 
-from asyncdb.aio.connection import Connection
-from asyncdb.aio.crossing import connection_of, pool_of
-from asyncdb.aio.engines import create_async_engine
-from asyncdb.aio.listener import Listener
-from asyncdb.aio.pool import Pool, connect
-from asyncdb.aio.retry import run_transaction
-from asyncdb.aio.stream import Stream
+from asyncdb.aio.direct.connection import Connection
+from asyncdb.aio.direct.from_sqlalchemy import connection_of, pool_of
+from asyncdb.aio.direct.listener import Listener
+from asyncdb.aio.direct.pool import Pool, connect
+from asyncdb.aio.direct.retry import run_transaction
+from asyncdb.aio.direct.stream import Stream
+from asyncdb.aio.engine.create import create_async_engine
 from asyncdb.errors import (
     CheckViolation,
     CommitOutcomeUnknown,
@@ -21,7 +21,7 @@ from asyncdb.errors import (
     UniqueViolation,
 )
 from asyncdb.notification import Notification
-from asyncdb.pooling.stats import PoolStats
+from asyncdb.stats import PoolStats
 
 __all__ = [
     "CheckViolation",

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from sqlalchemy.dialects.postgresql import psycopg
 
-from asyncdb.dialects.sync.psycopg_cursor import PsycopgCursor
-from asyncdb.drivers.values import Result
+from asyncdb.sync.engine.psycopg_cursor import PsycopgCursor
+from asyncdb.values import Result
 
 
 class ExecutionContext(psycopg.PGExecutionContext_psycopg):
@@ -27,7 +27,7 @@ class WholeCursor(PsycopgCursor):
         return has_options or bool(native.pgconn.pipeline_status)
 
     def _their_cursor(self) -> Any:
-        native = self._link.expose()
+        native = self._physical.expose()
         if self._own is None:
             self._own = native.cursor()
         return self._own
@@ -52,7 +52,7 @@ class WholeCursor(PsycopgCursor):
         parameters = options.pop("params", parameters)
         self.connection.call(self._their_cursor().execute, sql, parameters, **options)
         self._take_results()
-        driver: Any = self._link.driver
+        driver: Any = self._physical.driver
         driver.finished(self._as_text(sql), parameters, self.statusmessage or "")
         return self
 

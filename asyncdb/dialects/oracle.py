@@ -5,11 +5,11 @@ from typing import Any
 from sqlalchemy import URL
 from sqlalchemy.dialects.oracle import cx_oracle, oracledb
 
-from asyncdb.dialects.aio import oracle as async_side
-from asyncdb.dialects.sync import oracle as sync_side
+from asyncdb.aio.engine import oracle as async_side
 from asyncdb.errors import not_supported
 from asyncdb.sql.long_lists import ChunkedLists
 from asyncdb.sql.purity import NotingText
+from asyncdb.sync.engine import oracle as sync_side
 
 # SQLAlchemy reads supports_statement_cache and import_dbapi from each class's own body.
 
@@ -18,7 +18,7 @@ class OracleCompiler(NotingText, ChunkedLists, cx_oracle.OracleCompiler_cx_oracl
     pass
 
 
-class AsyncOracledbDialect(async_side.OracleBridge, oracledb.OracleDialectAsync_oracledb):
+class AsyncOracledbDialect(async_side.OracleDialectMixin, oracledb.OracleDialectAsync_oracledb):
     supports_statement_cache = True
     statement_compiler = OracleCompiler
 
@@ -39,7 +39,7 @@ class AsyncOracledbDialect(async_side.OracleBridge, oracledb.OracleDialectAsync_
         return cls
 
 
-class OracledbDialect(sync_side.OracleBridge, oracledb.OracleDialect_oracledb):
+class OracledbDialect(sync_side.OracleDialectMixin, oracledb.OracleDialect_oracledb):
     supports_statement_cache = True
     statement_compiler = OracleCompiler
 

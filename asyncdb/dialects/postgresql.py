@@ -7,12 +7,12 @@ from sqlalchemy import URL
 from sqlalchemy.dialects.postgresql import asyncpg, psycopg
 
 from asyncdb import sqlalchemy_private
+from asyncdb.aio.engine import postgresql as async_side
+from asyncdb.aio.engine import psycopg_cursor as async_cursors
 from asyncdb.dialects import blocking_psycopg
-from asyncdb.dialects.aio import postgresql as async_side
-from asyncdb.dialects.aio import psycopg_cursor as async_cursors
-from asyncdb.dialects.sync import postgresql as sync_side
 from asyncdb.sql.long_lists import ArrayLists
 from asyncdb.sql.purity import NotingText
+from asyncdb.sync.engine import postgresql as sync_side
 
 _notices = logging.getLogger("sqlalchemy.dialects.postgresql")
 
@@ -26,11 +26,13 @@ class AsyncpgCompiler(NotingText, ArrayLists, asyncpg.PGCompiler_asyncpg):
 class PsycopgCompiler(NotingText, ArrayLists, psycopg.PGCompiler_psycopg):
     def binds_on_client(self) -> bool:
         dialect = self.dialect
-        is_ours = isinstance(dialect, async_side.PostgresBridge | sync_side.PostgresBridge)
-        return is_ours and dialect.shared.binds_on_client  # type: ignore[attr-defined]
+        is_ours = isinstance(
+            dialect, async_side.PostgresDialectMixin | sync_side.PostgresDialectMixin
+        )
+        return is_ours and dialect.engine_state.binds_on_client  # type: ignore[attr-defined]
 
 
-class AsyncpgDialect(async_side.PostgresBridge, asyncpg.PGDialect_asyncpg):
+class AsyncpgDialect(async_side.PostgresDialectMixin, asyncpg.PGDialect_asyncpg):
     supports_statement_cache = True
     statement_compiler = AsyncpgCompiler
 
@@ -39,7 +41,7 @@ class AsyncpgDialect(async_side.PostgresBridge, asyncpg.PGDialect_asyncpg):
         return super().import_dbapi()  # type: ignore[no-untyped-call]
 
     def driver_class(self) -> Any:
-        from asyncdb.drivers.asyncpg import AsyncpgDriver
+        from asyncdb.aio.drivers.asyncpg.driver import AsyncpgDriver
 
         return AsyncpgDriver
 
@@ -62,7 +64,7 @@ def _with_psycopg_options(dialect: Any, arguments: dict[str, Any]) -> Any:
     return [], arguments
 
 
-class AsyncPsycopgDialect(async_side.PostgresBridge, psycopg.PGDialectAsync_psycopg):
+class AsyncPsycopgDialect(async_side.PostgresDialectMixin, psycopg.PGDialectAsync_psycopg):
     supports_statement_cache = True
     statement_compiler = PsycopgCompiler
     cursor_class = async_cursors.PsycopgCursor
@@ -79,7 +81,7 @@ class AsyncPsycopgDialect(async_side.PostgresBridge, psycopg.PGDialectAsync_psyc
         return _with_psycopg_options(self, super().create_connect_args(url)[1])
 
 
-class PsycopgDialect(sync_side.PostgresBridge, psycopg.PGDialect_psycopg):
+class PsycopgDialect(sync_side.PostgresDialectMixin, psycopg.PGDialect_psycopg):
     supports_statement_cache = True
     statement_compiler = PsycopgCompiler
     execution_ctx_cls = blocking_psycopg.ExecutionContext

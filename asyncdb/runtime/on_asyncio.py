@@ -22,7 +22,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 
 import greenlet  # type: ignore[import-untyped]
 
-from asyncdb.runtime import errands
+from asyncdb.runtime import eager_jobs
 from asyncdb.sqlalchemy_private import await_only, greenlet_spawn, in_greenlet
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ Pending: TypeAlias = Coroutine[Any, Any, T]
 Source: TypeAlias = Iterable[T] | AsyncIterable[T]
 Timer: TypeAlias = asyncio.TimerHandle
 
-Errand = errands.Errand
+EagerJob = eager_jobs.EagerJob
 block_on = await_only  # from SQLAlchemy's blocking code into ours
 run_blocking = greenlet_spawn  # and the other way
 can_block = in_greenlet
@@ -105,7 +105,7 @@ async def wait_socket(fd: int, write: bool = False) -> None:
             loop.remove_writer(fd)
 
 
-class Signal:
+class Event:
     """A flag that is set once."""
 
     __slots__ = ("_sleepers", "is_set")
@@ -134,17 +134,17 @@ class Signal:
         return self.is_set
 
 
-async def wait_briefly(signal: Signal | None, home: "Home", timeout: float) -> None:
-    """Cheaper and less exact than `Signal.wait`. A caller that is being cancelled does not wait."""
+async def wait_briefly(signal: Event | None, loop_context: "LoopContext", timeout: float) -> None:
+    """Cheaper and less exact than `Event.wait`. A caller that is being cancelled does not wait."""
     if signal is None or signal.is_set or being_cancelled():
         return
-    sleeper = home.loop.create_future()
+    sleeper = loop_context.loop.create_future()
     signal._sleepers.append(sleeper)
-    home.watch.set(sleeper, timeout, _wake)
+    loop_context.alarms.set(sleeper, timeout, _wake)
     try:
         await sleeper
     finally:
-        home.watch.clear(sleeper)
+        loop_context.alarms.clear(sleeper)
 
 
 class Lock:
@@ -154,7 +154,7 @@ class Lock:
 
     def __init__(self) -> None:
         self.held = False
-        self._queue: deque[Signal] = deque()
+        self._queue: deque[Event] = deque()
 
     def take(self) -> bool:
         if self.held:
@@ -165,7 +165,7 @@ class Lock:
     async def acquire(self, timeout: float | None = None) -> bool:
         if self.take():
             return True
-        turn = Signal()
+        turn = Event()
         self._queue.append(turn)
         try:
             return await turn.wait(timeout)
@@ -200,12 +200,12 @@ class Job:
         *,
         inline: bool = False,
     ) -> None:
-        home = current_home()
-        self.done = Signal()
+        loop_context = current_loop_context()
+        self.done = Event()
         self._after = after
-        self._task = home.loop.create_task(self._run(work), name="asyncdb")
-        home.tasks.add(self._task)
-        self._task.add_done_callback(home.tasks.discard)
+        self._task = loop_context.loop.create_task(self._run(work), name="asyncdb")
+        loop_context.tasks.add(self._task)
+        self._task.add_done_callback(loop_context.tasks.discard)
         self._task.add_done_callback(self._finish)
 
     def cancel(self) -> None:
@@ -280,13 +280,13 @@ class Opening(Generic[M]):
 opening = Opening
 
 
-class Home:
+class LoopContext:
     """One event loop of one process. A connection works only in the home that opened it."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = loop
         self.tasks: set[asyncio.Task[None]] = set()
-        self.watch = errands.Watch(loop)
+        self.alarms = eager_jobs.Alarms(loop)
         self.forked = False
         self._at_end: list[weakref.WeakMethod[Callable[[], None]]] = []
         # A loop closes its suspended async generators when it shuts down. That is the only
@@ -334,36 +334,36 @@ class Home:
         # Tasks cancelled by the shutdown may have left statements to stop.
         if self.tasks:
             await asyncio.wait(self.tasks, timeout=0.25)
-        self.watch.end()
+        self.alarms.end()
         while self.tasks:
             for task in self.tasks:
                 task.cancel()
             await asyncio.wait(self.tasks, timeout=0.25)
-        _homes.pop(self.loop, None)
+        _loop_contexts.pop(self.loop, None)
 
 
-_homes: dict[asyncio.AbstractEventLoop, Home] = {}
-_parents_homes: list[Home] = []
+_loop_contexts: dict[asyncio.AbstractEventLoop, LoopContext] = {}
+_parents_contexts: list[LoopContext] = []
 
 
-def current_home() -> Home:
+def current_loop_context() -> LoopContext:
     loop = asyncio.get_running_loop()
-    home = _homes.get(loop)
-    if home is None:
-        for other in list(_homes):
+    loop_context = _loop_contexts.get(loop)
+    if loop_context is None:
+        for other in list(_loop_contexts):
             if other.is_closed():
-                _homes.pop(other, None)
-        home = _homes[loop] = Home(loop)
-    return home
+                _loop_contexts.pop(other, None)
+        loop_context = _loop_contexts[loop] = LoopContext(loop)
+    return loop_context
 
 
-def _leave_homes() -> None:
-    for home in _homes.values():
-        home.forked = True
+def _forget_contexts() -> None:
+    for loop_context in _loop_contexts.values():
+        loop_context.forked = True
         # Kept, because finalising one would wake the parent's loop through a shared pipe.
-        _parents_homes.append(home)
-    _homes.clear()
+        _parents_contexts.append(loop_context)
+    _loop_contexts.clear()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_leave_homes)
+    os.register_at_fork(after_in_child=_forget_contexts)

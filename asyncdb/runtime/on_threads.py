@@ -125,7 +125,7 @@ def wait_socket(fd: int, write: bool = False) -> None:
         raise TimeoutError
 
 
-class Signal:
+class Event:
     """A flag that is set once."""
 
     def __init__(self) -> None:
@@ -142,7 +142,7 @@ class Signal:
         return _wait(self._event.wait, timeout)
 
 
-def wait_briefly(signal: Signal | None, home: "Home", timeout: float) -> None:
+def wait_briefly(signal: Event | None, loop_context: "LoopContext", timeout: float) -> None:
     if signal is not None:
         signal.wait(timeout)
 
@@ -177,7 +177,7 @@ class Job:
         *,
         inline: bool = False,
     ) -> None:
-        self.done = Signal()
+        self.done = Event()
         if not inline:
             run = contextvars.copy_context().run
             thread = threading.Thread(
@@ -205,7 +205,7 @@ class Job:
                 self.done.set()
 
 
-class Errand:
+class EagerJob:
     """Work on the starter's thread, whose waits are bounded. `after` runs once.
 
     A wait cannot be extended here, so `time_allowed` is asked only at the start.
@@ -213,7 +213,7 @@ class Errand:
 
     def __init__(
         self,
-        home: "Home",
+        loop_context: "LoopContext",
         work: Callable[[], None],
         after: Callable[[], None],
         time_allowed: Callable[[], float],
@@ -243,7 +243,7 @@ class Shield:
         """Nothing outlives its caller here."""
 
 
-class Home:
+class LoopContext:
     """One process. A connection works only in the home that opened it."""
 
     def __init__(self) -> None:
@@ -282,18 +282,18 @@ class Home:
                 method()
 
 
-_home = Home()
+_loop_context = LoopContext()
 
 
-def current_home() -> Home:
-    return _home
+def current_loop_context() -> LoopContext:
+    return _loop_context
 
 
-def _leave_home() -> None:
-    global _home
-    _home.forked = True
-    _home = Home()
+def _forget_context() -> None:
+    global _loop_context
+    _loop_context.forked = True
+    _loop_context = LoopContext()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_leave_home)
+    os.register_at_fork(after_in_child=_forget_context)

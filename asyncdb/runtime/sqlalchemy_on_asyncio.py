@@ -5,16 +5,12 @@ from typing import Any, TypeAlias
 import sqlalchemy
 from sqlalchemy.ext import asyncio as ext
 
-from asyncdb.runtime.async_engine import AsyncEngine
-
 Engine: TypeAlias = ext.AsyncEngine
 Session: TypeAlias = ext.AsyncSession
 Connectable: TypeAlias = ext.AsyncSession | ext.async_scoped_session[Any] | ext.AsyncConnection
 QueuePool = sqlalchemy.AsyncAdaptedQueuePool
 
-
-def new_engine(url: sqlalchemy.URL, **kw: Any) -> Engine:
-    return AsyncEngine(ext.create_async_engine(url, **kw).sync_engine)
+new_engine = ext.create_async_engine
 
 
 def inner_engine(engine: Any) -> sqlalchemy.Engine | None:

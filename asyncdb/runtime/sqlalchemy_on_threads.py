@@ -24,3 +24,8 @@ def inner_object(outer: Any) -> Any:
     if isinstance(outer, orm.scoped_session):
         return outer()
     return outer if isinstance(outer, orm.Session | sqlalchemy.Connection) else None
+
+
+def with_shortcuts(engine: Engine) -> Engine:
+    """A blocking engine has no greenlet to spare."""
+    return engine

@@ -12,10 +12,10 @@ from sqlalchemy.types import NullType
 
 from asyncdb import errors
 from asyncdb import sqlalchemy_private as private
-from asyncdb.drivers.values import Target
 from asyncdb.sql import copy_rules
 from asyncdb.sql.inserts import InsertByPosition, InsertOverIdentity
 from asyncdb.sql.statements import Statement
+from asyncdb.values import Target
 
 
 def _table_of(target: Any) -> tuple[TableClause, Any]:

@@ -11,8 +11,8 @@ from sqlalchemy.sql.functions import FunctionElement
 
 from asyncdb import errors
 from asyncdb import sqlalchemy_private as private
-from asyncdb.drivers.values import Result
 from asyncdb.sql.text import SPACER, as_clause
+from asyncdb.values import Result
 
 Statement: TypeAlias = str | Executable
 Parameters: TypeAlias = Mapping[str, Any]

@@ -15,14 +15,14 @@ from asyncdb.errors import (
     UniqueViolation,
 )
 from asyncdb.notification import Notification
-from asyncdb.pooling.stats import PoolStats
-from asyncdb.sync.connection import Connection
-from asyncdb.sync.crossing import connection_of, pool_of
-from asyncdb.sync.engines import create_engine
-from asyncdb.sync.listener import Listener
-from asyncdb.sync.pool import Pool, connect
-from asyncdb.sync.retry import run_transaction
-from asyncdb.sync.stream import Stream
+from asyncdb.stats import PoolStats
+from asyncdb.sync.direct.connection import Connection
+from asyncdb.sync.direct.from_sqlalchemy import connection_of, pool_of
+from asyncdb.sync.direct.listener import Listener
+from asyncdb.sync.direct.pool import Pool, connect
+from asyncdb.sync.direct.retry import run_transaction
+from asyncdb.sync.direct.stream import Stream
+from asyncdb.sync.engine.create import create_engine
 
 __all__ = [
     "CheckViolation",

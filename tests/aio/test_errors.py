@@ -1,4 +1,4 @@
-"""The portable errors, both ways in. tests/aio/test_retry.py has the conflicts."""
+"""The portable errors, both ways in. tests/aio/direct/test_retry.py has the conflicts."""
 
 import pickle
 import re

@@ -103,7 +103,7 @@ def textual_begin(stock):
         def end(proxy):
             usual(proxy)
             connection = getattr(proxy, "dbapi_connection", proxy)
-            by_driver = isinstance(stock.opener, Driver | DriverBegin) or stock.driver_blocks
+            by_driver = isinstance(stock.connector, Driver | DriverBegin) or stock.driver_blocks
             is_left_open = connection.driver_connection.is_in_transaction()
             if connection.autocommit and is_left_open and not by_driver:
                 connection.run_async(lambda driver: driver.execute(sql))

@@ -64,7 +64,7 @@ class Side:
         # Only stock's are kept, since looking could change asyncdb. The state of its transaction
         # is "idle", "open" or "aborted", and the opener is the step that began it.
         self.state = "idle"
-        self.opener = None
+        self.connector = None
         # What the open connection has pending, innermost last.
         self.savepoints = []
         self.driver_blocks = []
@@ -96,7 +96,7 @@ class Side:
         self.events.clear()
         self.history.append(step)
         if self.state == "idle":
-            self.opener = step
+            self.connector = step
         answer, code, message = None, None, ""
         try:
             answer = await step.run(self)

@@ -1,5 +1,5 @@
 # Generated from tests/aio/test_errors.py by `make generate`. Do not edit.
-"""The portable errors, both ways in. tests/aio/test_retry.py has the conflicts."""
+"""The portable errors, both ways in. tests/aio/direct/test_retry.py has the conflicts."""
 
 import pickle
 import re

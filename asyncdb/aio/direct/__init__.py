@@ -1,0 +1,1 @@
+"""The direct API: pools, connections, transactions, streams, COPY and LISTEN."""

@@ -1,0 +1,137 @@
+"""The direct API's connection."""
+
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from functools import partial
+from typing import Any, Self
+
+from asyncdb.aio.direct import bulk
+from asyncdb.aio.direct.composite_context import CompositeContext
+from asyncdb.aio.direct.queries import Outcome, Queries, run_query
+from asyncdb.aio.direct.scope import TransactionScope
+from asyncdb.aio.direct.stream import Stream, open_stream
+from asyncdb.aio.direct.transaction import TransactionBlock, check_stray_write, note_stray_write
+from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.sql.statements import Parameters, Statement
+from asyncdb.values import TransactionOptions
+
+
+def _is_rollback(statement: Statement) -> bool:
+    sql = statement if isinstance(statement, str) else getattr(statement, "text", "")
+    return sql.strip(" \n;").lower() == "rollback"
+
+
+class Connection(Queries):
+    """One database session, from `Pool.acquire`, `connect` or `connection_of`.
+
+    Tasks that share it are served in turn.
+    """
+
+    def __init__(self, scope: TransactionScope) -> None:
+        self._scope = scope
+        self._statements = scope.checkout.statements
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: object, *exc_info: object) -> None:
+        await (self.close() if kind is None else self._scope.checkout.end())
+
+    @property
+    def driver_connection(self) -> Any:
+        """The driver's own connection."""
+        checkout = self._scope.checkout
+        # Once it is given back, the transaction there may be another borrower's.
+        return checkout.physical.driver.native if checkout.is_over() else checkout.physical.expose()
+
+    async def close(self) -> None:
+        """Give the connection back, or close it if it is from `connect`. Open work rolls back."""
+        child = self._scope.child
+        try:
+            # A stream in a generator that this task walked away from. Its block is yet to end,
+            # and holds the statements that have run since.
+            if child and child.stream_block and child.is_entered() and not child.ended:
+                await child.stream_block.commit(child)
+            checkout = self._scope.checkout
+            if checkout.stray_transaction is not None and not (
+                checkout.is_shared or checkout.is_over()
+            ):
+                await check_stray_write(checkout)
+        finally:
+            await self._scope.checkout.end()
+
+    async def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+        checkout = self._scope.checkout
+        scope = await self._scope.take()
+        try:
+            physical, tx_options = checkout.physical, scope.current_tx_options()
+            if (
+                physical.state.needs_rollback
+                and tx_options is None
+                and not checkout.is_shared
+                and _is_rollback(statement)
+            ):
+                physical.rollback()  # an interrupted transaction with no block has no other end
+            args = (checkout.statements, checkout.schemas, tx_options, statement, parameters, many)
+            outcome = await run_query(physical, *args, all_or_nothing=True)
+            if tx_options is None and physical.state.is_exposed:
+                await note_stray_write(checkout)
+            return outcome
+        finally:
+            scope.lock.release()
+
+    def transaction(
+        self,
+        *,
+        isolation: str | None = None,
+        read_only: bool | None = None,
+        deferrable: bool | None = None,
+    ) -> AbstractAsyncContextManager["Connection", None]:
+        """A block that commits at its end, or rolls back on an error. A nested one is a savepoint.
+
+        Tasks started inside the block, and users of the connection that it yields, take part in
+        it. Other users of this connection wait until it is over.
+        """
+
+        async def enter(stack: AsyncExitStack) -> Connection:
+            block = TransactionBlock(
+                self._scope, TransactionOptions(isolation, read_only, deferrable)
+            )
+            return Connection(await stack.enter_async_context(block))
+
+        return CompositeContext(enter)
+
+    def stream(
+        self, statement: Statement, parameters: Parameters | None = None, *, batch_size: int = 1000
+    ) -> AbstractAsyncContextManager[Stream, None]:
+        """A block in which to iterate over a query's rows, fetched `batch_size` at a time.
+
+        Outside a transaction, the block is one.
+        """
+        return CompositeContext(
+            partial(open_stream, self._scope, statement, parameters, batch_size)
+        )
+
+    async def copy_in(
+        self, table: Any, rows: runtime.Source[Any], columns: Sequence[str] | None = None
+    ) -> int:
+        """Load tuples or mappings into a Table, an ORM class or a named table; all or nothing.
+
+        Without `columns`, tuples fill every column in order, and the first mapping names them.
+        Returns the number of rows.
+        """
+        return await bulk.copy_in(self._scope, table, rows, columns)
+
+    async def copy_out(
+        self,
+        source: Any,
+        output: Any,
+        parameters: Parameters | None = None,
+        *,
+        header: bool = False,
+    ) -> int:
+        """Write a query's or a table's rows as CSV, and return their number. PostgreSQL only.
+
+        `output` is a path, an open file, or a function that is given the bytes piece by piece.
+        """
+        return await bulk.copy_out(self._scope, source, output, parameters, header)

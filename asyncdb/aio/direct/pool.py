@@ -1,0 +1,329 @@
+"""The direct API's pool."""
+
+import logging
+from collections.abc import Callable, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from typing import Any, Self, TypeVar
+
+from sqlalchemy import URL, exc
+
+from asyncdb.aio.direct.composite_context import CompositeContext
+from asyncdb.aio.direct.connection import Connection
+from asyncdb.aio.direct.listener import Listener
+from asyncdb.aio.direct.queries import Outcome, Queries, run_query
+from asyncdb.aio.direct.retry import retrying
+from asyncdb.aio.direct.scope import Checkout, TransactionScope
+from asyncdb.aio.direct.stream import Stream
+from asyncdb.aio.engine.create import create_async_engine, inner_engine
+from asyncdb.aio.pool.base import CheckIn
+from asyncdb.aio.pool.connection import PhysicalConnection
+from asyncdb.aio.pool.shared_pool import SharedPool
+from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.settings.pool import count, pool_options, seconds
+from asyncdb.sql.statements import Parameters, Statement
+from asyncdb.stats import PoolStats
+from asyncdb.values import LEVELS, TransactionOptions
+
+T = TypeVar("T")
+
+_NOT_IN_A_TRANSACTION = "25001"
+_LOCAL_SETTING = (
+    "A `checkout` listener has made a setting that ends with its transaction, so it would not hold"
+    " for statements that commit by themselves. Use pool.transaction(), or SET without LOCAL"
+)
+
+_log = logging.getLogger("asyncdb")
+
+
+class _PoolCheckout(Checkout):
+    """A connection that goes back to its pool, or ends along with a pool of its own."""
+
+    closes_pool: SharedPool | None = None
+
+    async def end(self) -> None:
+        if self.ended:
+            return
+        self.ended = True
+        self.physical.release("closed" if self.closes_pool else None)
+        if self.closes_pool:
+            await self.closes_pool.close(0)
+
+    def __del__(self) -> None:
+        if not (self.ended or self.physical.loop_context.ended):
+            # A generator that was collected along with this may yet run, and must find it over.
+            self.ended = True
+            _log.warning("a connection was dropped without close(); taking it back")
+            self.physical.release("closed" if self.closes_pool else None)
+
+
+class _ListenedCheckout(Checkout):
+    """A connection that is borrowed by way of SQLAlchemy's pool, for the sake of its events."""
+
+    check_in: CheckIn
+
+    async def end(self) -> None:
+        if not self.ended:
+            self.ended = True
+            await self.check_in()
+
+
+class Pool(Queries):
+    """Connections to one database, lent first come, first served. Times are seconds.
+
+    It opens on first use. `timeout` bounds the whole wait for a connection, and past
+    `max_waiting` waiting callers the next is refused at once. `password` may be a function, which
+    is asked at each new connection, as `on_connect(connection)` is. With `hold_warning`, a
+    connection that is held for longer is logged. None turns a limit off.
+    """
+
+    def __init__(
+        self,
+        url: str | URL,
+        *,
+        min_size: int = 0,
+        max_size: int = 10,
+        timeout: float | None = 30,
+        max_lifetime: float | None = 1800,
+        max_idle: float | None = 600,
+        max_waiting: int | None = None,
+        password: str | Callable[[], Any] | None = None,
+        on_connect: Callable[[Connection], Any] | None = None,
+        connect_args: Mapping[str, Any] | None = None,
+        hold_warning: float | None = None,
+    ) -> None:
+        options = pool_options(
+            "",
+            min_size=min_size,
+            max_size=count("max_size", max_size, 1),
+            keep=0,
+            timeout=timeout,
+            max_lifetime=max_lifetime,
+            max_idle=max_idle,
+            max_waiting=max_waiting,
+            hold_warning=hold_warning,
+            lifo=True,
+            on_connect=on_connect,
+        )
+        # An engine sets connections up for its dialect, which the compilers rely on.
+        engine = create_async_engine(url, password=password, connect_args=connect_args or {})
+        self._attach(inner_engine(engine))
+        self._shared_pool.options = options
+
+    def _attach(self, engine: Any) -> None:
+        self._shared_pool: SharedPool = engine.pool.shared_pool
+        self._statements = engine.dialect.statements
+        options = engine.get_execution_options()
+        self._schemas = options.get("schema_translate_map")
+        level = options.get("isolation_level")
+        self._defaults = TransactionOptions(None if str(level).upper() == "AUTOCOMMIT" else level)
+        if engine.dialect.name == "postgresql":
+            self._defaults = self._defaults._replace(
+                read_only=options.get("postgresql_readonly"),
+                deferrable=options.get("postgresql_deferrable"),
+            )
+
+    def __repr__(self) -> str:
+        return f"<Pool {self._shared_pool.name}>"
+
+    async def __aenter__(self) -> Self:
+        await self.open()
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.close()
+
+    async def open(self) -> None:
+        """Wait until `min_size` connections are open. This also reopens a closed pool."""
+        shared_pool = self._shared_pool
+        shared_pool.closed = False
+        held: list[PhysicalConnection] = []
+        try:
+            while shared_pool.loop_pool().slots.live < shared_pool.options.min_size:
+                held.append(await self._take())
+        except BaseException:
+            if not shared_pool.has_connected:
+                # Or it would go on trying for min_size, with nobody left to close it.
+                shared_pool.closed = True
+            raise
+        finally:
+            for physical in held:
+                physical.release()
+
+    async def close(self, timeout: float | None = 5) -> None:
+        """Refuse new callers, give borrowers `timeout` to finish, and close every connection."""
+        patience = seconds("timeout", timeout)
+        await self._shared_pool.close(None if timeout is None else patience)
+
+    def stats(self) -> PoolStats:
+        """The pool's state now, and its counts so far."""
+        return self._shared_pool.stats()
+
+    def acquire(self) -> runtime.Opening[Connection]:
+        """Borrow a connection, for a block or until its `close()`."""
+        return runtime.opening(self._connection_for)
+
+    async def _take(self) -> PhysicalConnection:
+        try:
+            return await self._shared_pool.acquire()
+        except Exception as error:
+            raise self._statements.wrap(error, None, None)  # noqa: B904
+
+    async def _connection_for(self, closes_pool: bool = False) -> Connection:
+        if self._shared_pool.factory.has_loan_listeners and not closes_pool:
+            return await self._check_out_for_several()
+        loan = _PoolCheckout(
+            await self._take(), self._statements, self._schemas, self._shared_pool.options.timeout
+        )
+        loan.closes_pool = self._shared_pool if closes_pool else None
+        loan.defaults = self._defaults
+        return Connection(TransactionScope(loan))
+
+    async def _connection_for_block(self, isolation: str | None = None) -> Connection:
+        if not self._shared_pool.factory.has_loan_listeners:
+            return await self._connection_for()
+        return Connection(
+            TransactionScope(await self._check_out(isolation or self._defaults.isolation))
+        )
+
+    async def _check_out(self, isolation: str | None) -> _ListenedCheckout:
+        """For one transaction, which continues any that a `checkout` listener has left open."""
+        level = isolation and str(isolation).replace("_", " ").upper()
+        source = self._shared_pool.factory
+        try:
+            physical, check_in = await source.check_out(level if level in LEVELS else None)
+        except Exception as error:
+            raise self._statements.wrap(error, None, None)  # noqa: B904
+        checkout = _ListenedCheckout(
+            physical, self._statements, self._schemas, self._shared_pool.options.timeout
+        )
+        checkout.check_in, checkout.defaults = check_in, self._defaults
+        physical.claim_transaction()
+        checkout.inherits_transaction = physical.has_transaction
+        return checkout
+
+    async def _check_out_for_several(self) -> Connection:
+        """What the listeners did is committed, so that no later rollback can undo it."""
+        checkout = await self._check_out(None)
+        try:
+            if checkout.physical.driver.holds_local_settings:
+                raise exc.InvalidRequestError(_LOCAL_SETTING)
+            checkout.inherits_transaction = False
+            if checkout.physical.needs_commit():
+                await checkout.physical.commit()
+        except BaseException as error:
+            await checkout.end()
+            if not isinstance(error, Exception):
+                raise
+            raise self._statements.wrap(error, None, None)  # noqa: B904
+        return Connection(TransactionScope(checkout))
+
+    async def _run_checked_out(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+        checkout = await self._check_out(None)
+        checkout.defaults = (
+            TransactionOptions()
+        )  # an engine's options are not for a statement that runs alone
+        async with Connection(TransactionScope(checkout)) as connection:
+            if not checkout.inherits_transaction:
+                return await connection._run(statement, parameters, many)
+            try:
+                async with connection.transaction() as block:
+                    return await block._run(statement, parameters, many)
+            except exc.DBAPIError as error:
+                if getattr(error.orig, "sqlstate", None) != _NOT_IN_A_TRANSACTION:
+                    raise
+        # VACUUM or the like, which the server refused before it started.
+        async with await self._check_out_for_several() as connection:
+            return await connection._run(statement, parameters, many)
+
+    async def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+        if self._shared_pool.factory.has_loan_listeners:
+            return await self._run_checked_out(statement, parameters, many)
+        loop_pool = self._shared_pool.loop_pool()
+        claim = loop_pool.request()
+        try:
+            physical = claim.item or await loop_pool.wait(claim)
+        except Exception as error:
+            raise self._statements.wrap(error, None, None)  # noqa: B904
+        try:
+            args = (self._statements, self._schemas, None, statement, parameters, many)
+            return await run_query(physical, *args, all_or_nothing=True)
+        finally:
+            loop_pool.release(physical)
+
+    def transaction(
+        self,
+        *,
+        isolation: str | None = None,
+        read_only: bool | None = None,
+        deferrable: bool | None = None,
+    ) -> AbstractAsyncContextManager[Connection, None]:
+        """Borrow a connection for one transaction block. See `Connection.transaction`."""
+        return self._borrowing(
+            lambda connection: connection.transaction(
+                isolation=isolation, read_only=read_only, deferrable=deferrable
+            ),
+            isolation,
+        )
+
+    def stream(
+        self, statement: Statement, parameters: Parameters | None = None, *, batch_size: int = 1000
+    ) -> AbstractAsyncContextManager[Stream, None]:
+        """Borrow a connection for one stream. See `Connection.stream`."""
+        return self._borrowing(
+            lambda connection: connection.stream(statement, parameters, batch_size=batch_size)
+        )
+
+    def _borrowing(
+        self,
+        block: Callable[[Connection], AbstractAsyncContextManager[T, None]],
+        isolation: str | None = None,
+    ) -> CompositeContext[T]:
+        async def enter(stack: AsyncExitStack) -> T:
+            connection = await stack.enter_async_context(
+                await self._connection_for_block(isolation)
+            )
+            return await stack.enter_async_context(block(connection))
+
+        return CompositeContext(enter)
+
+    async def run_transaction(
+        self,
+        fn: Callable[[Connection], runtime.Pending[T]],
+        *,
+        isolation: str | None = None,
+        read_only: bool | None = None,
+        deferrable: bool | None = None,
+        attempts: int = 10,
+    ) -> T:
+        """Run `fn(connection)` in a transaction, and return its result.
+
+        After a serialization failure or a deadlock it runs again, up to `attempts` times in all.
+        """
+
+        async def attempt() -> T:
+            async with self.transaction(
+                isolation=isolation, read_only=read_only, deferrable=deferrable
+            ) as connection:
+                result: T = await runtime.resolve(fn(connection))
+                return result
+
+        return await retrying(attempt, attempts)
+
+    def listen(self, *channels: str, buffer_size: int = 1000) -> Listener:
+        """A block in which to iterate over notifications, received on an extra connection.
+
+        After a reconnect, or when more than `buffer_size` went unread, a notification with
+        `missed` set comes for each channel concerned. PostgreSQL only.
+        """
+        return Listener(self._shared_pool, self._statements, channels, buffer_size)
+
+
+def connect(
+    url: str | URL,
+    *,
+    password: str | Callable[[], Any] | None = None,
+    connect_args: Mapping[str, Any] | None = None,
+) -> runtime.Opening[Connection]:
+    """Open one connection, for a block or until its `close()`."""
+    pool = Pool(url, max_size=1, password=password, connect_args=connect_args)
+    return runtime.opening(lambda: pool._connection_for(closes_pool=True))

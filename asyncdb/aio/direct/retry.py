@@ -1,0 +1,76 @@
+"""Running a transaction again after a conflict."""
+
+import random
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from sqlalchemy import event, exc
+
+from asyncdb.aio.direct.transaction import checked_tx_options
+from asyncdb.errors import Deadlock, SerializationFailure
+from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.runtime import sqlalchemy_on_asyncio as sqlalchemy_side
+from asyncdb.settings.pool import count
+from asyncdb.values import TransactionOptions
+
+T = TypeVar("T")
+S = TypeVar("S", bound=sqlalchemy_side.Session)
+
+_FIRST_PAUSE = 0.02
+_LONGEST_PAUSE = 1.0
+_AUTOCOMMIT = "Under AUTOCOMMIT, a second attempt would repeat committed work"
+
+
+async def retrying(attempt: Callable[[], runtime.Pending[T]], attempts: int) -> T:
+    pause = _FIRST_PAUSE
+    for _ in range(count("attempts", attempts, 1) - 1):
+        try:
+            return await attempt()
+        except (SerializationFailure, Deadlock):
+            # Both mean that the server rolled back for certain.
+            await runtime.sleep(random.uniform(0, pause))
+            pause = min(2 * pause, _LONGEST_PAUSE)
+    return await attempt()
+
+
+async def run_transaction(
+    sessions: Callable[[], S],
+    fn: Callable[[S], runtime.Pending[T]],
+    *,
+    isolation: str | None = None,
+    attempts: int = 10,
+) -> T:
+    """Run `fn(session)` in a new session from a sessionmaker, commit, and return its result.
+
+    After a serialization failure or a deadlock, `fn` runs again in another new session.
+    """
+    if str(isolation).upper() == "AUTOCOMMIT":
+        raise exc.ArgumentError(_AUTOCOMMIT)
+
+    def joined(session: object, transaction: Any, connection: Any) -> None:
+        """For each engine that the session comes to use."""
+        physical = getattr(connection.connection, "physical", None)
+        if physical is None:
+            raise exc.ArgumentError("run_transaction needs sessions on engines that asyncdb made")
+        driver = physical.driver
+        if isolation is not None:
+            wanted = checked_tx_options(driver, TransactionOptions(isolation))
+            if wanted != driver.tx_options and physical.is_in_transaction:
+                raise exc.InvalidRequestError("The transaction began at another isolation level")
+            driver.tx_options, driver.autocommit = wanted, False
+        elif driver.autocommit:
+            raise exc.ArgumentError(_AUTOCOMMIT)
+        connection.connection.dbapi_connection.must_commit = True
+
+    async def attempt() -> T:
+        async with sessions() as session:
+            inner = sqlalchemy_side.inner_object(session)
+            event.listen(inner, "after_begin", joined)
+            if isolation is not None and inner.bind is not None:
+                # Ahead of the user's own `after_begin` listeners, which may run statements.
+                await session.connection(execution_options={"isolation_level": isolation})
+            result: T = await runtime.resolve(fn(session))
+            await session.commit()
+            return result
+
+    return await retrying(attempt, attempts)

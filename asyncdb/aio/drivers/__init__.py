@@ -1,0 +1,1 @@
+"""One interface over the database drivers. Only this package imports a driver."""

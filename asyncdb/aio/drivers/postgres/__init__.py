@@ -1,0 +1,1 @@
+"""What the two PostgreSQL drivers have in common."""

@@ -1,0 +1,81 @@
+"""Every use of psycopg's private names.
+
+tests/test_private_names.py fails clearly when an upgrade changes one of them.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import psycopg
+from psycopg._copy_base import format_row_text
+from psycopg._queries import PostgresClientQuery, PostgresQuery
+from psycopg.errors import error_from_result
+
+from asyncdb.values import TransactionOptions
+
+__all__ = [
+    "bind",
+    "close",
+    "error_from_result",
+    "format_row_text",
+    "hold_lock",
+    "in_users_block",
+    "merge",
+    "set_autocommit",
+    "set_tx_options",
+]
+
+
+def bind(transformer: Any, sql: Any, parameters: Any) -> Any:
+    """The query in libpq's terms: `.query`, `.params`, `.types`, `.formats` and `.dump()`."""
+    query = PostgresQuery(transformer)
+    query.convert(sql, parameters)
+    return query
+
+
+def merge(transformer: Any, sql: str, parameters: Any) -> bytes:
+    """The query with its values quoted in by psycopg, for COPY, which takes no parameters."""
+    query = PostgresClientQuery(transformer)
+    query.convert(sql, parameters)
+    return query.query
+
+
+def close(native: Any) -> Any:
+    """`native.close()`, except that a broken connection too goes back to psycopg's pool.
+
+    That pool would otherwise count it as lent for ever.
+    """
+    pool = getattr(native, "_pool", None)
+    returns = native.closed and getattr(pool, "close_returns", False)
+    return pool.putconn(native) if pool and returns else native.close()
+
+
+def in_users_block(native: Any) -> bool:
+    """Whether a `transaction()` block or a two-phase transaction of psycopg's own is open."""
+    return bool(native._num_transactions or native._tpc)
+
+
+def hold_lock(native: Any) -> Callable[[], None]:
+    """Take the lock that every method of an async connection waits for, and give its release."""
+    lock = native.lock
+    if lock.locked():
+        return lambda: None
+    with suppress(StopIteration):
+        lock.acquire().send(None)  # a free lock is taken without waiting
+    return lock.release  # type: ignore[no-any-return]
+
+
+# psycopg's own setters await, and refuse while a rollback is still on its way.
+
+
+def set_autocommit(native: Any, value: bool) -> None:
+    native._autocommit = value
+
+
+def set_tx_options(native: Any, tx_options: TransactionOptions) -> None:
+    level = tx_options.isolation
+    native._isolation_level = level and psycopg.IsolationLevel[level.replace(" ", "_")]
+    native._read_only = tx_options.read_only
+    native._deferrable = tx_options.deferrable
+    native._begin_statement = b""

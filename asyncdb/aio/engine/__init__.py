@@ -1,0 +1,1 @@
+"""SQLAlchemy's side: the dialect mixins, and the connection, cursor and pool that it drives."""

@@ -1,0 +1,101 @@
+"""An AsyncEngine that uses no greenlet for steps that cannot wait for the server.
+
+SQLAlchemy spends one on opening a connection, on closing it, and on each row of a stream. Here the
+pool's waits are awaited as they are, and where no listener can wait, the rest is a plain call.
+"""
+
+from typing import Any, Self
+
+from sqlalchemy import PoolProxiedConnection
+from sqlalchemy.ext import asyncio as ext
+from sqlalchemy.ext.asyncio.base import StartableContext
+
+from asyncdb.sqlalchemy_private import buffered_row, greenlet_spawn, set_connection_class
+
+
+class AsyncResult(ext.AsyncResult[Any]):
+    __slots__ = ()
+
+    async def __anext__(self) -> Any:
+        row = buffered_row(self)
+        return await super().__anext__() if row is None else row
+
+
+class _Streaming(StartableContext[Any]):
+    def __init__(self, usual: Any) -> None:
+        self._usual = usual
+
+    async def start(self, is_ctxmanager: bool = False) -> Any:
+        result = await self._usual.start(is_ctxmanager)
+        result.__class__ = AsyncResult
+        return result
+
+    async def __aexit__(self, type_: Any, value: Any, traceback: Any) -> Any:
+        return await self._usual.__aexit__(type_, value, traceback)
+
+
+class AsyncConnection(ext.AsyncConnection):
+    __slots__ = ()
+
+    def stream(self, *args: Any, **kw: Any) -> Any:
+        return _Streaming(super().stream(*args, **kw))
+
+    async def get_raw_connection(self) -> PoolProxiedConnection:
+        proxy = await super().get_raw_connection()
+        # Reading `driver_connection` cannot wait for a rollback or a BEGIN, but this can.
+        if proxy.is_valid:
+            await greenlet_spawn(getattr, proxy, "driver_connection")
+        return proxy
+
+    async def start(self, is_ctxmanager: bool = False) -> Self:
+        engine: Any = self.sync_engine
+        pool = engine.pool
+        if self.sync_connection or not (hasattr(pool, "reserve") and pool.lends_plainly(engine)):
+            await super().start(is_ctxmanager)
+            return self
+        reserved = await pool.reserve()
+        try:
+            # Asked again, since the wait left time for dispose() or a new listener.
+            if engine.pool.lends_plainly(engine, reserved):
+                super().__init__(self.engine, engine.connect())
+            else:
+                await super().start(is_ctxmanager)
+        finally:
+            pool.unreserve(reserved)
+        return self
+
+    async def __aexit__(self, type_: Any, value: Any, traceback: Any) -> None:
+        connection: Any = self.sync_connection
+        pool: Any = self.sync_engine.pool
+        if not (connection and hasattr(pool, "reserve") and pool.takes_back_plainly(connection)):
+            await super().__aexit__(type_, value, traceback)
+            return
+        physical = connection.connection.dbapi_connection.physical
+        try:
+            if (rollback := physical.rollback()) is not None:
+                await physical.wait_for_cleanup(rollback)
+        finally:
+            connection.close()
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, ext.AsyncConnection) and (
+            self.sync_connection == other.sync_connection
+        )
+
+    __hash__ = ext.AsyncConnection.__hash__
+
+
+class AsyncEngine(ext.AsyncEngine):
+    __slots__ = ()
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, ext.AsyncEngine) and self.sync_engine == other.sync_engine
+
+    __hash__ = ext.AsyncEngine.__hash__
+
+
+set_connection_class(AsyncEngine, AsyncConnection)
+
+
+def with_shortcuts(engine: ext.AsyncEngine) -> ext.AsyncEngine:
+    return AsyncEngine(engine.sync_engine)

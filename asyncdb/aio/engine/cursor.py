@@ -1,0 +1,165 @@
+"""The DB-API cursor that SQLAlchemy drives."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+from asyncdb import collector
+from asyncdb.aio.drivers.base import Finished, ServerCursor
+from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.sqlalchemy_private import CursorBase
+from asyncdb.values import Result, TransactionOptions
+
+if TYPE_CHECKING:
+    from asyncdb.aio.engine.connection import AsyncAdaptedConnection
+
+# Single rows are not worth a round trip each.
+_LEAST_BATCH = 50
+_BATCH_FOR_ALL = 2000
+
+
+class AdaptedCursor(CursorBase):
+    """Holds a statement's rows or, if server-side, fetches them as they are asked for."""
+
+    arraysize = 1
+    description: Sequence[Any] | None = None
+    rowcount = -1
+    statusmessage: str | None = None
+    # The driver's own cursor, where statements run on one.
+    native: Any = None
+
+    def __init__(self, connection: "AsyncAdaptedConnection", server_side: bool = False) -> None:
+        self.connection = connection
+        self.server_side = server_side
+        self._physical = connection.physical
+        self._rows: list[Any] = []
+        self._position = 0
+        self._following: Iterator[Result] = iter(())
+        self._source: ServerCursor | None = None
+
+    @staticmethod
+    def leaves_to_driver(native: Any, has_options: bool) -> bool:
+        """Whether `cursor()` on a blocking connection must give the driver's own cursor."""
+        return False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.fetchone, None)
+
+    @property
+    def ran_whole(self) -> bool:
+        """Whether the latest statement left no rows on the server."""
+        return self._source is None
+
+    def execute(self, sql: Any, parameters: Any = None) -> Self | None:
+        self._execute(sql, parameters, self.connection.current_tx_options())
+        return self
+
+    def execute_read(self, sql: str, parameters: Any) -> None:
+        """Run a statement that changes nothing, and so begins no transaction."""
+        self._show(runtime.block_on(self._physical.read(sql, parameters, self.native)))
+
+    def _execute(self, sql: Any, parameters: Any, tx_options: TransactionOptions | None) -> None:
+        physical = self._physical
+        if self._source is not None:
+            self._close_source()
+        if not self.server_side:
+            self._show(runtime.block_on(physical.execute(sql, parameters, tx_options, self.native)))
+            return
+        args = (sql, parameters, tx_options, self.native)
+        source = runtime.block_on(physical.run(physical.driver.open_cursor, args, sql, tx_options))
+        if isinstance(source, Finished):
+            self._show(source.result)
+        else:
+            self._show(Result(source.description))
+            self._source = source
+
+    def executemany(self, sql: Any, parameters: Any) -> None:
+        physical, tx_options = self._physical, self.connection.current_tx_options()
+        rows = parameters if isinstance(parameters, list | tuple) else list(parameters)
+        result = Result(rowcount=0)
+        if rows:
+            args = (sql, rows, tx_options, self.native)
+            result = runtime.block_on(
+                physical.run(physical.driver.execute_many, args, sql, tx_options)
+            )
+        self._show(result)
+
+    def _show(self, result: Result) -> None:
+        self.description = result.description
+        self.rowcount = result.rowcount
+        self.statusmessage = result.status
+        self._rows, self._position, self._following = result.rows, 0, iter(result.following)
+
+    def nextset(self) -> bool | None:
+        rest = self._following
+        if (result := next(rest, None)) is None:
+            return None
+        self._show(result)
+        self._following = rest
+        return True
+
+    def fetchone(self) -> Any:
+        if self._position < len(self._rows):
+            self._position += 1
+            return self._rows[self._position - 1]
+        if self._source is None:
+            return None
+        rows = self.fetchmany(1)
+        return rows[0] if rows else None
+
+    def fetchmany(self, size: int | None = None) -> list[Any]:
+        if size is None:
+            size = self.arraysize
+        missing = size - (len(self._rows) - self._position)
+        if missing > 0 and self._source is not None:
+            self._rows = self._rows[self._position :] + self._pull(max(missing, _LEAST_BATCH))
+            self._position = 0
+        if not self._position and size >= len(self._rows):
+            rows, self._rows = self._rows, []
+            return rows
+        rows = self._rows[self._position : self._position + size]
+        self._position += len(rows)
+        return rows
+
+    def fetchall(self) -> list[Any]:
+        rows = self._rows[self._position :] if self._position else self._rows
+        self._rows, self._position = [], 0
+        while self._source is not None:
+            rows += self._pull(_BATCH_FOR_ALL)
+        if len(rows) > collector.MANY and self.native is None and type(rows[0]) is not tuple:
+            # asyncpg's records. SQLAlchemy would make these tuples anyway, but keep both alive.
+            return collector.replace_all(rows, map(tuple, rows))
+        return rows
+
+    def _pull(self, count: int) -> list[Any]:
+        assert self._source is not None
+        rows = runtime.block_on(self._physical.fetch(self._source, count))
+        if len(rows) < count:
+            self._finish_source(self._source)
+        return rows
+
+    def _finish_source(self, source: ServerCursor) -> None:
+        """Every row has been read. The next message closes the cursor, at no cost."""
+        source.discard()
+        self._source = None
+
+    def close(self) -> None:
+        self._rows, self._position = [], 0
+        if self._source is not None:
+            self._close_source()
+
+    def _close_source(self) -> None:
+        assert self._source is not None
+        closing, self._source = self._physical.discard(self._source), None
+        self.connection.wait_for_cleanup(closing)
+
+    def setinputsizes(self, *sizes: Any, **named: Any) -> None:
+        """PostgreSQL needs none."""
+
+    def setoutputsize(self, size: int, column: int | None = None) -> None:
+        """No driver needs one."""

@@ -1,0 +1,330 @@
+"""asyncdb's pool as a SQLAlchemy pool."""
+
+import logging
+import threading
+from collections import deque
+from typing import Any
+
+import sqlalchemy
+from sqlalchemy import exc
+
+from asyncdb.aio.direct.connection import Connection
+from asyncdb.aio.direct.scope import Checkout, TransactionScope
+from asyncdb.aio.pool.base import CheckIn
+from asyncdb.aio.pool.connection import PhysicalConnection
+from asyncdb.aio.pool.shared_pool import SharedPool
+from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.settings.pool import UNLIMITED, PoolOptions, count, pool_options, seconds
+from asyncdb.sqlalchemy_private import PoolBase, has_listeners, is_stale
+
+# Connections above pool_size take room that other processes may need. SQLAlchemy closes them at
+# once; keeping them briefly spares a busy service a reconnect for each request.
+_OVERFLOW_IDLE = 10.0
+
+_log = logging.getLogger("asyncdb")
+
+
+class AsyncEnginePool(PoolBase):
+    """SQLAlchemy keeps its records and fires its events. The SharedPool decides everything else."""
+
+    # create_engine reads the argument names from this signature.
+    def __init__(
+        self,
+        creator: Any,
+        pool_size: int = 5,
+        max_overflow: int = 10,
+        timeout: float | None = PoolOptions.timeout,
+        use_lifo: bool = False,
+        recycle: float | None = None,
+        pre_ping: bool = False,
+        pool_min_size: int = 0,
+        pool_max_lifetime: float | None = PoolOptions.max_lifetime,
+        pool_max_idle: float | None = _OVERFLOW_IDLE,
+        pool_max_waiting: int | None = None,
+        pool_hold_warning: float | None = None,
+        pool_on_connect: Any = None,
+        shared_pool: SharedPool | None = None,
+        **kw: Any,
+    ) -> None:
+        # pre_ping is taken and dropped: a connection is checked whenever there is doubt.
+        super().__init__(creator, runtime.IS_ASYNC, **kw)
+        self._pool_size = count("pool_size", pool_size)
+        self._max_overflow = count("max_overflow", max_overflow, -1)
+        self._engine_dialect = kw["dialect"]
+        # Records outlive their connections, so that `record_info` does.
+        self._spares: deque[Any] = deque(maxlen=pool_size or None)
+        # Who is making the first connection. A dict, for its atomic `setdefault`.
+        self._first: dict[None, list[runtime.LoopContext]] = {}
+        self._has_connected = False
+        if recycle is not None:
+            pool_max_lifetime = None if recycle == -1 else seconds("pool_recycle", recycle)
+        unlimited = pool_size == 0 or max_overflow == -1
+        self.shared_pool = shared_pool or SharedPool(
+            pool_options(
+                "pool_",
+                min_size=pool_min_size,
+                max_size=UNLIMITED if unlimited else pool_size + max_overflow,
+                keep=pool_size or UNLIMITED,
+                timeout=timeout,
+                max_lifetime=pool_max_lifetime,
+                max_idle=pool_max_idle,
+                max_waiting=pool_max_waiting,
+                hold_warning=pool_hold_warning,
+                lifo=use_lifo,
+                on_connect=pool_on_connect,
+            ),
+            self._engine_dialect.engine_state,
+            self,
+        )
+        self.shared_pool.factory = self
+        self._reserved = self.shared_pool.reserved
+        self._lent_as = self.shared_pool.by_record
+        self._timeout = timeout  # type: ignore[assignment]
+
+    # For the SharedPool
+
+    async def open(self) -> PhysicalConnection:
+        record = await self._connect()
+        physical: PhysicalConnection = record.dbapi_connection.physical
+        try:
+            await self._set_up(physical)
+        except BaseException:
+            self.terminate(physical)
+            raise
+        return physical
+
+    async def _connect(self) -> Any:
+        # SQLAlchemy guards a pool's first connection with a lock that serves one event loop only.
+        me = [runtime.current_loop_context()]
+        while not self._has_connected and (first := self._first.setdefault(None, me)) is not me:
+            if first[0].is_running():
+                await runtime.sleep(0.005)
+            else:
+                self._first.clear()  # left behind by a fork, or by a loop that has stopped
+        try:
+            spare = self._spares.pop() if self._spares else None
+            record = await runtime.run_blocking(self.new_record, spare)
+            self._has_connected = True
+        except Exception as error:
+            # SQLAlchemy's set-up calls asyncpg itself, whose errors come here unconverted.
+            dialect, driver = self._engine_dialect, self._engine_dialect.driver_class()
+            raw = not isinstance(error, OSError | dialect.loaded_dbapi.Error)
+            if raw and driver.is_transient(error):
+                raise driver.connect_error(dialect.dbapi, error, error)  # noqa: B904
+            raise
+        finally:
+            if self._first.get(None) is me:
+                self._first.clear()
+        return record
+
+    async def _set_up(self, physical: PhysicalConnection) -> None:
+        # What `connect` listeners did is meant to last.
+        if physical.needs_commit():
+            await physical.commit()
+        options = self.shared_pool.options
+        if options.on_connect is not None:
+            checkout = Checkout(physical, self._engine_dialect.statements, None, options.timeout)
+            await runtime.resolve(options.on_connect(Connection(TransactionScope(checkout))))
+            await checkout.end()
+            physical.claim_transaction()
+            if physical.needs_commit():
+                await physical.commit()
+        await physical.keep_defaults()
+        physical.finish_set_up()
+        self._lent_as[physical.record] = physical
+
+    async def close(self, physical: PhysicalConnection) -> None:
+        if self._owns(physical) and not physical.record.in_use:
+            await runtime.run_blocking(physical.record.close)
+            self._spares.append(physical.record)
+        elif not physical.closed:
+            physical.close()
+        await physical.cleaned_up()
+
+    def terminate(self, physical: PhysicalConnection) -> None:
+        physical.terminate()
+        if self._owns(physical) and not physical.record.in_use:
+            try:
+                physical.record.close()
+            except Exception:
+                _log.debug("a `close` listener failed on a terminated connection", exc_info=True)
+
+    @property
+    def has_loan_listeners(self) -> bool:
+        events = self.dispatch
+        return bool(events.checkout or events.reset or events.checkin)
+
+    async def check_out(self, isolation: str | None) -> tuple[PhysicalConnection, CheckIn]:
+        reserved = await self.reserve()
+        try:
+            if (
+                isinstance(reserved, PhysicalConnection)
+                and isolation
+                and reserved.driver.has_explicit_begin
+            ):
+                # A listener's statement begins the transaction, whose level is then fixed.
+                reserved.driver.tx_options = reserved.driver.tx_options._replace(
+                    isolation=isolation
+                )
+            proxy = await runtime.run_blocking(self.connect)
+        finally:
+            self.unreserve(reserved)
+        physical: PhysicalConnection = proxy.physical
+
+        async def close() -> None:
+            try:
+                await runtime.run_blocking(proxy.close)
+            except BaseException:
+                # SQLAlchemy never returns a connection whose `checkin` listener has raised.
+                if not physical.closed:
+                    physical.release("invalidated")
+                raise
+
+        async def check_in() -> None:
+            # First, or with pool_reset_on_return="commit" unfinished work would be committed.
+            if not physical.driver.in_drivers_block:
+                physical.rollback()
+            # As a job, since a cancellation in the middle of a listener would lose the slot.
+            closing = runtime.Job(close, inline=True)
+            if not runtime.being_cancelled():
+                await closing.done.wait()
+
+        return physical, check_in
+
+    @staticmethod
+    def _owns(physical: PhysicalConnection) -> bool:
+        return getattr(physical.record.dbapi_connection, "physical", None) is physical
+
+    # For asyncdb's AsyncEngine. "Plainly" means with no listener or step that may wait.
+
+    def lends_plainly(self, engine: sqlalchemy.Engine, reserved: object = None) -> bool:
+        if reserved is not None and (
+            not isinstance(reserved, PhysicalConnection) or is_stale(reserved.record)
+        ):
+            return False
+        return not (self.dispatch.checkout or engine.dispatch.engine_connect)
+
+    async def reserve(self) -> PhysicalConnection | Exception:
+        """Settle what the `lend` that follows at once will give, or raise."""
+        loop_pool = self.shared_pool.loop_pool()
+        claim = loop_pool.request()
+        reserved: PhysicalConnection | Exception
+        try:
+            reserved = claim.item or await loop_pool.wait(claim)
+        except Exception as error:
+            # Raised from there, it passes through the engine's error handling.
+            reserved = error
+        self._reserved[threading.get_ident()] = reserved
+        return reserved
+
+    def unreserve(self, reserved: PhysicalConnection | Exception) -> None:
+        """In case that `lend` was never reached."""
+        if self._reserved and self._reserved.get(threading.get_ident()) is reserved:
+            del self._reserved[threading.get_ident()]
+            if isinstance(reserved, PhysicalConnection):
+                reserved.release()
+
+    def takes_back_plainly(self, connection: sqlalchemy.Connection) -> bool:
+        return not (
+            connection.closed
+            or connection.invalidated
+            or isinstance(connection.get_transaction(), sqlalchemy.TwoPhaseTransaction)
+            or self.dispatch.reset
+            or self.dispatch.checkin
+            or self.commits_on_return
+            or (has_listeners(connection) and connection.dispatch.rollback)
+            or connection.connection.is_detached
+            or connection.connection.physical.state.is_exposed
+        )
+
+    # For SQLAlchemy
+
+    def connect(self) -> Any:
+        proxy: Any = super().connect()
+        physical = proxy.dbapi_connection.physical
+        if physical.pool is None:
+            # SQLAlchemy reconnected by itself, as when a `checkout` listener asks it to.
+            old = self._lent_as[physical.record]
+            try:
+                runtime.block_on(self._set_up(physical))
+            except BaseException as error:
+                proxy.invalidate(error)
+                raise
+            assert old.pool is not None
+            old.pool.exchange(old, physical)
+        if self.dispatch.checkout and physical.driver.defaults_changed:
+            # Such a listener may set a connection up just once, so its choice has to last.
+            try:
+                runtime.block_on(physical.keep_defaults())
+            except BaseException as error:
+                proxy.invalidate(error)
+                raise
+        return proxy
+
+    def lend(self) -> Any:
+        if self._reserved and (reserved := self._reserved.pop(threading.get_ident(), None)):
+            if isinstance(reserved, Exception):
+                raise reserved
+            return reserved.record
+        if not runtime.can_block():
+            raise exc.MissingGreenlet("An async engine's connections must be awaited")
+        loop_pool = self.shared_pool.loop_pool()
+        claim = loop_pool.request()
+        return (claim.item or runtime.block_on(loop_pool.wait(claim))).record
+
+    def take_back(self, record: Any) -> None:
+        physical, adapter = self._lent_as.get(record), record.dbapi_connection
+        if physical is None:
+            return  # the pool has closed it, or its event loop has ended
+        reason = None
+        if adapter is None:
+            reason = (
+                "lost"
+                if physical.state.is_lost
+                else "invalidated"
+                if physical.closed
+                else "detached"
+            )
+            # One that the garbage collector detached may yet be checked in by a dying generator.
+            if reason != "detached":
+                self._spares.append(record)
+        elif adapter.physical is not physical:
+            reason = "invalidated"
+            record.invalidate()
+        elif is_stale(record):
+            reason = "invalidated"
+        physical.release(reason)
+
+    def disconnected(self, dbapi_connection: Any) -> None:
+        # After a real loss the others are checked instead, since they may well be alive.
+        if dbapi_connection is None or not dbapi_connection.physical.state.is_lost:
+            self.shared_pool.retire("invalidated")
+
+    def dispose(self) -> None:
+        if runtime.can_block():
+            runtime.block_on(self.shared_pool.dispose())
+        else:
+            self.shared_pool.retire("disposed")
+
+    def recreate(self) -> "AsyncEnginePool":
+        # The same SharedPool, so that what `pool_of` gave out goes on working.
+        self.shared_pool.engine_state.retire("disposed")
+        return AsyncEnginePool(
+            pool_size=self._pool_size,
+            max_overflow=self._max_overflow,
+            timeout=self._timeout,
+            shared_pool=self.shared_pool,
+            **self.inherited_arguments(),
+        )
+
+    def size(self) -> int:
+        return self._pool_size
+
+    def checkedin(self) -> int:
+        return self.shared_pool.stats().idle
+
+    def checkedout(self) -> int:
+        return self.shared_pool.stats().in_use
+
+    def overflow(self) -> int:
+        return self.shared_pool.stats().size - self._pool_size if self._pool_size else 0

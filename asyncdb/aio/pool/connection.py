@@ -1,0 +1,268 @@
+"""One physical connection's transactions and loans, for an engine and the direct API alike.
+
+Two things hold here. A borrower's work is never committed after part of it was lost, and the next
+borrower finds nothing that it would not find under SQLAlchemy's own dialect.
+"""
+
+import math
+from contextlib import suppress
+from typing import Any, Protocol
+
+from sqlalchemy.pool import ConnectionPoolEntry
+
+from asyncdb.aio.drivers.base import Driver, DriverCursor, ServerCursor
+from asyncdb.aio.pool import cleanup
+from asyncdb.aio.pool.cleanup import CleanupStep
+from asyncdb.aio.pool.operations import Operations
+from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.values import BoundValues, DriverRow, Result, TransactionOptions
+
+
+class OwningPool(Protocol):
+    def release(self, physical: "PhysicalConnection", reason: str | None = None) -> None: ...
+
+    def exchange(self, old: "PhysicalConnection", new: "PhysicalConnection") -> None: ...
+
+
+class PhysicalConnection(Operations):
+    """`Operations` runs its statements, and `Cleanup` does its background work."""
+
+    # SQLAlchemy's entry for it, whichever pool class is in use. The dialect sets it on connecting.
+    record: ConnectionPoolEntry
+
+    def __init__(self, driver: Driver) -> None:
+        super().__init__(driver)
+        # None under one of SQLAlchemy's pool classes, and until set-up is over.
+        self.pool: OwningPool | None = None
+        self.expires = self.idle_since = 0.0
+        # The transaction options and autocommit setting that each borrower starts with.
+        self._baseline = driver.tx_options, driver.autocommit
+
+    # Statements
+
+    def execute(
+        self,
+        sql: str,
+        parameters: BoundValues,
+        tx_options: TransactionOptions | None,
+        cursor: DriverCursor | None = None,
+    ) -> runtime.Pending[Result]:
+        return self.run(self.driver.execute, (sql, parameters, tx_options, cursor), sql, tx_options)
+
+    async def read(self, sql: str, parameters: BoundValues, cursor: DriverCursor | None) -> Result:
+        """Run a plain read, with no transaction if the session's level makes that the same."""
+        driver, tx_options = self.driver, self.driver.tx_options
+        if driver.reads_committed() is None:
+            await self.run(driver.ask_isolation, (), None, None, harmless=True)
+        if not driver.reads_committed():
+            return await self.execute(sql, parameters, tx_options, cursor)
+        self.state.defer(tx_options)
+        return await self.run(driver.read, (sql, parameters, cursor), sql, None, harmless=True)
+
+    def fetch(self, cursor: ServerCursor, count: int) -> runtime.Pending[list[DriverRow]]:
+        return self.run(cursor.fetch, (count,), None, None, harmless=True)
+
+    def discard(self, cursor: ServerCursor) -> runtime.Event | None:
+        """Close a cursor that still has rows."""
+        return self._schedule(CleanupStep.PING) if cursor.discard() else None
+
+    def ping(self, timeout: float) -> runtime.Pending[None]:
+        return self.run(self.driver.ping, (timeout,), None, None, harmless=True)
+
+    # Transactions
+
+    @property
+    def has_transaction(self) -> bool:
+        """Whether a commit or rollback has anything to end."""
+        return self.state.needs_rollback or self.driver.owns_transaction
+
+    @property
+    def is_in_transaction(self) -> bool:
+        """As the borrower sees it: from the first statement until the commit or rollback."""
+        state = self.state
+        if CleanupStep.ROLLBACK in self._steps:
+            return state.needs_rollback
+        return state.needs_rollback or state.deferred is not None or self.driver.in_transaction
+
+    def begin(self, tx_options: TransactionOptions) -> runtime.Pending[None]:
+        return self.run(self.driver.begin, (tx_options,), None, tx_options)
+
+    def defer_begin(self, tx_options: TransactionOptions) -> bool:
+        """Leave BEGIN to the transaction's first statement, if no one could tell."""
+        if self.state.is_exposed or self._steps or not self.driver.can_defer(tx_options):
+            return False
+        self.state.defer(tx_options)
+        return True
+
+    def needs_commit(self) -> bool:
+        """The borrower commits. Tells whether `commit` has anything to do."""
+        self.state.drop_deferred()
+        return self.has_transaction
+
+    async def commit(self) -> bool:
+        """End the transaction, whatever comes of it. False if the server rolled it back."""
+        # On a closed connection this raises only if there was work to lose.
+        if self.closed and not (self.state.has_begun or self.state.needs_rollback):
+            return True
+        self.driver.check_may_end("commit")
+        try:
+            return await self.run(self.driver.commit, (), "COMMIT", None)
+        except BaseException:
+            self.rollback()
+            raise
+
+    def rollback(self) -> runtime.Event | None:
+        """Start a rollback. It never fails: a connection that cannot roll back is closed."""
+        self._leave_transaction()
+        if not self._has_work():
+            return None
+        state = self.state
+        is_leaving = state.was_interrupted or state.is_ending or runtime.is_unwinding()
+        return self._schedule_rollback(is_awaited=not is_leaving)
+
+    def roll_back_to(self, savepoint: str) -> None:
+        """Go back to a savepoint, whose name is quoted already, for a caller that cannot wait."""
+        if not self.state.needs_rollback:
+            self._savepoints.append(savepoint)
+            self._schedule(CleanupStep.SAVEPOINT)
+
+    def claim_transaction(self) -> None:
+        """Take on a transaction that was begun on the driver, as its user has finished."""
+        driver = self.driver
+        if self.state.is_unowned and driver.in_transaction and not driver.in_drivers_block:
+            self.state.hand_over()
+
+    def restore_level(self) -> runtime.Event | None:
+        """On Oracle the level is the session's, so a block that changed it must change it back."""
+        wanted = not self.driver.has_explicit_begin and self.driver.needs_reset
+        return self._schedule(CleanupStep.RESET) if wanted and not self.closed else None
+
+    def _leave_transaction(self) -> None:
+        self.state.acknowledge_interruption()
+        self.epoch += 1
+        if self.state.drop_deferred():
+            self.driver.note_rollback()
+
+    def _has_work(self) -> bool:
+        return self.driver.owns_transaction or self.driver.out_of_step or self._lock.held
+
+    # The driver's own connection
+
+    def expose(self) -> Any:
+        """The driver's own connection, in the state that it would have without our shortcuts."""
+        self.state.expose()
+        self.driver.note_exposure()
+        if self.loop_context.is_here():
+            if runtime.IS_ASYNC and self._steps and runtime.can_block():
+                runtime.block_on(self.cleaned_up())
+            self.begin_if_deferred()
+        return self.driver.native
+
+    def begin_if_deferred(self) -> None:
+        """For code that is not async, and could tell that no BEGIN has been sent."""
+        tx_options = self.state.deferred
+        if tx_options is None or self.state.needs_rollback or self.closed:
+            return
+        if not self.driver.has_explicit_begin:
+            self.driver.begin_ahead(tx_options)
+        elif runtime.can_block():
+            runtime.block_on(self.begin(tx_options))
+        elif not self.has_transaction:
+            self._begin_unawaited(tx_options)
+
+    def _begin_unawaited(self, tx_options: TransactionOptions) -> None:
+        """`driver_connection` is a plain attribute, so its reader cannot wait for a BEGIN.
+
+        The reader's next call on the driver races with that BEGIN. Either the driver sends both in
+        one flight, or the call is held back until the BEGIN has been answered.
+        """
+        if self._steps or not self._lock.take():
+            # Another task's statement is running, and may be one that begins nothing.
+            self.state.drop_deferred()
+            self.abort_transaction()
+            return
+        if self.driver.begin_ahead(tx_options):
+            self._lock.release()
+            return
+        release_calls, began = self.driver.hold_calls(), False
+
+        async def work() -> None:
+            nonlocal began
+            with suppress(Exception):
+                await self.driver.begin(tx_options)
+                began = True
+
+        def after() -> None:
+            self._lock.release()
+            if not began:
+                self._give_up()
+            release_calls()
+
+        def time_allowed() -> float:
+            # Until a clean-up is waiting, only the borrower is kept waiting, who can cancel.
+            return cleanup.CLEANUP_TIMEOUT if self._steps else math.inf
+
+        runtime.EagerJob(self.loop_context, work, after, time_allowed)
+
+    # Loans
+
+    @property
+    def retiring(self) -> str | None:
+        """Why the connection, which still works, should not be lent again."""
+        return self.state.retiring_for or self.driver.retiring
+
+    def release(self, reason: str | None = None) -> None:
+        """Give it back to asyncdb's pool, which closes it if there is a `reason` to."""
+        assert self.pool is not None
+        self.pool.release(self, reason)
+
+    def finish_set_up(self) -> None:
+        """Take the present settings for those that every borrower starts with."""
+        self._baseline = self.driver.tx_options, self.driver.autocommit
+        self.driver.finish_set_up()
+        self.driver.end_loan()
+        self.state.end_loan()
+        self.state.finish_set_up()
+
+    async def keep_defaults(self) -> None:
+        """Take the transaction settings that set-up gave the session for those to go back to."""
+        await self.run(self.driver.note_defaults, (), None, None, harmless=True)
+        if not self.driver.has_explicit_begin:
+            # On Oracle the session's level is among the transaction options.
+            self._baseline = self.driver.tx_options, self._baseline[1]
+
+    def reset_for_reuse(self) -> bool:
+        """Undo what a borrower left. Tells whether that is done, or needs `cleaned_up`."""
+        driver = self.driver
+        self._leave_transaction()
+        if driver.in_drivers_block:
+            # A creator's connection may come inside its maker's transaction, and stays there.
+            if not (driver.from_creator and driver.nests_in_users_block):
+                self._steps.add(CleanupStep.AWAIT_USERS_BLOCK)
+            if self.state.has_begun and driver.nests_in_users_block:
+                self._steps.add(CleanupStep.ROLLBACK)
+        else:
+            self.claim_transaction()
+            if self._has_work():
+                self._steps.add(CleanupStep.ROLLBACK)
+        driver.tx_options, driver.autocommit = self._baseline
+        if driver.needs_reset:
+            self._steps.add(CleanupStep.RESET)
+        return self.end_loan()
+
+    def end_loan(self) -> bool:
+        """The part of `reset_for_reuse` that any pool class needs. Tells the same."""
+        self._stop_awaiting_rollback()
+        driver, state = self.driver, self.state
+        # SQLAlchemy's dialects drop an interrupted connection, and with it the locks and settings
+        # that a `finally` had no chance to release. Ours is kept only if it can be made as good
+        # as new, which rules out state on the driver's object, and notes in `info` that would lie.
+        if state.was_interrupted:
+            driver.tx_options, driver.autocommit = self._baseline
+            if driver.can_start_afresh and not (state.is_exposed or self.record.info):
+                self._steps.add(CleanupStep.START_AFRESH)
+            else:
+                state.retire("interrupted")
+        driver.end_loan()
+        state.end_loan()
+        return not self._steps or self._start_cleanup().is_set

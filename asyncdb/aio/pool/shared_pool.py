@@ -1,0 +1,125 @@
+"""The one pool that an engine and its direct API share."""
+
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+from sqlalchemy.pool import ConnectionPoolEntry
+
+from asyncdb import observing
+from asyncdb.aio.pool.base import ConnectionFactory, PoolCommon
+from asyncdb.aio.pool.cleanup import CLEANUP_TIMEOUT
+from asyncdb.aio.pool.connection import PhysicalConnection
+from asyncdb.aio.pool.loop_pool import LoopPool
+from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.settings.pool import UNLIMITED, PoolOptions
+from asyncdb.stats import PoolStats
+from asyncdb.values import EngineState
+
+
+class Stoppable(Protocol):
+    def stop(self) -> None: ...
+
+
+class SharedPool(PoolCommon):
+    """Keeps a LoopPool for each event loop that uses it, as a connection serves only one."""
+
+    def __init__(
+        self, options: PoolOptions, engine_state: EngineState, factory: ConnectionFactory
+    ) -> None:
+        super().__init__(options, engine_state, factory)
+        # The `listen()` blocks, which hold connections outside the pool and end when it closes.
+        self.listeners: weakref.WeakSet[Stoppable] = weakref.WeakSet()
+        # What an engine has acquired ahead of SQLAlchemy's asking for it, by thread.
+        self.reserved: dict[int, PhysicalConnection | Exception] = {}
+        # What each of SQLAlchemy's records was lent as. SQLAlchemy may replace or drop a record's
+        # connection by itself, and the slot must come back even so.
+        self.by_record: weakref.WeakValueDictionary[ConnectionPoolEntry, PhysicalConnection]
+        self.by_record = weakref.WeakValueDictionary()
+        self._loop_pools: dict[runtime.LoopContext, LoopPool] = {}
+        self._latest: LoopPool | None = None
+        observing.pools.add(self)
+
+    def loop_pool(self) -> LoopPool:
+        loop_pool = self._latest
+        if loop_pool is not None and loop_pool.loop_context.is_here() and not loop_pool.ended:
+            return loop_pool
+        for loop_context, other in list(self._loop_pools.items()):
+            if loop_context.ended:
+                self._loop_pools.pop(loop_context, None)
+                if not loop_context.forked:
+                    other.end()
+        loop_context = runtime.current_loop_context()
+        loop_pool = self._loop_pools.get(loop_context) or self._loop_pools.setdefault(
+            loop_context, LoopPool(self, loop_context)
+        )
+        self._latest = loop_pool
+        return loop_pool
+
+    async def acquire(self) -> PhysicalConnection:
+        loop_pool = self.loop_pool()
+        request = loop_pool.request()
+        return request.item or await loop_pool.wait(request)
+
+    def stats(self) -> PoolStats:
+        all_slots = [loop_pool.slots for loop_pool in self._living()]
+        idle = sum(len(slots.idle) + len(slots.checking) for slots in all_slots)
+        in_use = sum(len(slots.lent) for slots in all_slots)
+        counts = self.counts
+        return PoolStats(
+            size=idle + in_use,
+            idle=idle,
+            in_use=in_use,
+            waiting=sum(len(slots.waiting) for slots in all_slots),
+            max_size=None if self.options.max_size == UNLIMITED else self.options.max_size,
+            acquired=counts.acquired,
+            waits=counts.waits,
+            wait_time_total=counts.wait_time_total,
+            wait_time_max=counts.wait_time_max,
+            timeouts=counts.timeouts,
+            connect_failures=counts.connect_failures,
+            opened=dict(counts.opened),
+            closed=dict(counts.closed),
+        )
+
+    def retire(self, reason: str) -> None:
+        """Close the idle connections now, and the lent ones when they come back."""
+        self.engine_state.retire(reason)
+        self._everywhere(LoopPool.sweep)
+
+    async def dispose(self) -> None:
+        self.closed = False
+        self.retire("disposed")
+        loop_pool = self.loop_pool()
+        await loop_pool.until(
+            lambda: not (loop_pool.slots.closing or loop_pool.slots.checking), CLEANUP_TIMEOUT
+        )
+
+    async def close(self, timeout: float | None) -> None:
+        self.closed = True
+        for listener in list(self.listeners):
+            listener.stop()
+        self._everywhere(LoopPool.sweep)
+        loop_pool = self.loop_pool()
+        slots = loop_pool.slots
+        try:
+            await loop_pool.until(lambda: not slots.lent, timeout)
+        finally:
+            loop_pool.connector.stop()
+            loop_pool.recall()
+        await loop_pool.until(lambda: slots.room == self.options.max_size, CLEANUP_TIMEOUT)
+
+    def _living(self) -> list[LoopPool]:
+        return [
+            loop_pool
+            for loop_context, loop_pool in list(self._loop_pools.items())
+            if not loop_context.ended
+        ]
+
+    def _everywhere(self, action: Callable[[LoopPool], None]) -> None:
+        for loop_pool in self._living():
+            if loop_pool.loop_context.is_here():
+                action(loop_pool)
+            else:
+                loop_pool.loop_context.call_soon(partial(action, loop_pool))

@@ -1,1 +1,0 @@
-"""What the dialects of one kind, async or blocking, have in common."""

@@ -1,1 +1,0 @@
-"""The drivers that have both an async and a blocking API."""

@@ -1,1 +1,0 @@
-"""A pool's bookkeeping. Nothing here waits or knows a database."""

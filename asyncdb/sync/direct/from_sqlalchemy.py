@@ -1,0 +1,144 @@
+# Generated from asyncdb/aio/direct/from_sqlalchemy.py by `make generate`. Do not edit.
+"""From SQLAlchemy's objects to the direct API's."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import sqlalchemy
+from sqlalchemy import exc, orm
+
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.runtime import sqlalchemy_on_threads as sqlalchemy_side
+from asyncdb.settings.pool import PoolOptions
+from asyncdb.sync.direct.connection import Connection
+from asyncdb.sync.direct.pool import Pool
+from asyncdb.sync.direct.scope import Checkout, TransactionScope
+from asyncdb.sync.engine.create import inner_engine
+from asyncdb.values import TransactionOptions
+
+_SAME_KIND = "Async ones go with asyncdb, and blocking ones with asyncdb.sync"
+
+
+def pool_of(engine: sqlalchemy_side.Engine) -> Pool:
+    """The pool under an engine. Both lend the same connections."""
+    inner: Any = inner_engine(engine)
+    if inner is None:
+        raise exc.ArgumentError(f"pool_of needs an engine that asyncdb made. {_SAME_KIND}")
+    if not hasattr(inner.pool, "shared_pool"):
+        raise exc.ArgumentError(
+            f"This engine has a {type(inner.pool).__name__}, so there is no Pool under it"
+        )
+    pool: Pool | None = vars(inner).get("_asyncdb_pool")
+    if pool is None:
+        pool = inner._asyncdb_pool = Pool.__new__(Pool)
+    pool._attach(inner)
+    return pool
+
+
+class _EngineCheckout(Checkout):
+    """The connection under SQLAlchemy's, for as long as that has it."""
+
+    is_shared = True
+
+    def __init__(self, owner: sqlalchemy.Connection) -> None:
+        self._owner = owner
+        self._proxy: Any = owner.connection
+        dialect: Any = owner.dialect
+        schemas = owner.get_execution_options().get("schema_translate_map")
+        physical = self._proxy.physical
+        self.session: orm.Session | None = None
+        self.bind: Any = None
+        self._seen: object = None
+        super().__init__(physical, dialect.statements, schemas, PoolOptions.timeout)
+
+    def is_over(self) -> bool:
+        return not self._proxy.is_valid
+
+    def tx_options(self) -> TransactionOptions | None:
+        if self.is_over():
+            raise exc.ResourceClosedError(
+                "The session or connection has given this connection back. Call connection_of again"
+            )
+        driver = self.physical.driver
+        return None if driver.autocommit else driver.tx_options
+
+    def is_behind(self) -> bool:
+        """Whether SQLAlchemy has put off something that must come before a statement."""
+        behind = self._innermost() is not self._seen or self._owner.get_transaction() is None
+        return behind and not self.is_over()
+
+    def catch_up(self) -> None:
+        if self.session is not None:
+            # A session sends a SAVEPOINT only when it next needs the connection.
+            self.session.connection(bind_arguments={"bind": self.bind})
+        # Unless SQLAlchemy knows of a transaction, its commit() would send nothing.
+        if self._owner.get_transaction() is None:
+            self._owner.begin()
+        self._seen = self._innermost()
+
+    def _innermost(self) -> orm.SessionTransaction | None:
+        session = self.session
+        return (
+            None
+            if session is None
+            else session.get_nested_transaction() or session.get_transaction()
+        )
+
+    def end(self) -> None:
+        """It is the owner's to close."""
+
+
+class _EngineScope(TransactionScope):
+    __slots__ = ()
+
+    checkout: _EngineCheckout
+
+    def take(self) -> TransactionScope:
+        scope = super().take()
+        try:
+            if self.checkout.is_behind():
+                runtime.run_blocking(self.checkout.catch_up)
+        except BaseException:
+            scope.lock.release()
+            raise
+        return scope
+
+
+def connection_of(
+    owner: sqlalchemy_side.Connectable, *, bind_arguments: Mapping[str, Any] | None = None
+) -> Connection:
+    """The connection under a session or an engine's connection, inside its transaction.
+
+    A session that flushes automatically is flushed first. If it has several engines,
+    `bind_arguments` chooses one, as for its own `connection()`.
+    """
+    inner = sqlalchemy_side.inner_object(owner)
+    if inner is None:
+        raise exc.ArgumentError(
+            "connection_of needs a session or an open connection,"
+            f" not {type(owner).__name__}. {_SAME_KIND}"
+        )
+    return runtime.run_blocking(_borrow, inner, bind_arguments or {})
+
+
+def _borrow(inner: orm.Session | sqlalchemy.Connection, choice: Mapping[str, Any]) -> Connection:
+    session = bind = None
+    if isinstance(inner, orm.Session):
+        session = inner
+        if inner.autoflush:
+            inner.flush()
+        bind = choice.get("bind") or inner.get_bind(**choice)
+        inner = inner.connection(bind_arguments={"bind": bind})
+    if inner_engine(inner.engine) is None:
+        raise exc.ArgumentError(f"connection_of needs an engine that asyncdb made. {_SAME_KIND}")
+    # One lease for each checkout, so that all its users agree on whose turn it is.
+    kept = vars(inner.connection)
+    if "_asyncdb_connection" not in kept:
+        kept["_asyncdb_connection"] = Connection(_EngineScope(_EngineCheckout(inner)))
+    connection: Connection = kept["_asyncdb_connection"]
+    checkout = cast(_EngineCheckout, connection._scope.checkout)
+    checkout.schemas = inner.get_execution_options().get("schema_translate_map")
+    if session is not None:
+        checkout.session, checkout.bind = session, bind
+    checkout.catch_up()
+    return connection

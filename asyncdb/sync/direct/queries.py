@@ -1,0 +1,96 @@
+# Generated from asyncdb/aio/direct/queries.py by `make generate`. Do not edit.
+"""The query methods that pools and connections share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from sqlalchemy import exc
+
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.sql.statements import Parameters, Query, Statement, Statements
+from asyncdb.sqlalchemy_private import AnyRow
+from asyncdb.sync.pool.connection import PhysicalConnection
+from asyncdb.values import Result, TransactionOptions
+
+Outcome = tuple[Query, Result]
+
+
+def run_query(
+    physical: PhysicalConnection,
+    statements: Statements,
+    schemas: Any,
+    tx_options: TransactionOptions | None,
+    statement: Statement,
+    parameters: Any,
+    many: bool,
+    *,
+    all_or_nothing: bool = False,
+) -> Outcome:
+    """Without `all_or_nothing`, the caller must roll back if a batch fails."""
+    driver = physical.driver
+    native = driver.native if driver.needs_cursor and not physical.closed else None
+    query = (statements.bind_many if many else statements.bind)(
+        statement, parameters, schemas, native
+    )
+    operation: Callable[..., runtime.Pending[Result]] = driver.execute
+    args: tuple[Any, ...] = (query.sql, query.parameters, tx_options, query.cursor)
+    if many:
+        operation = driver.execute_all if all_or_nothing else driver.execute_many
+    else:
+        args += (True,)
+    try:
+        result = physical.run(operation, args, query.sql, tx_options)
+        return query, result if native is None else statements.returned(query, result)
+    except Exception as error:
+        raise statements.wrap(error, query.sql, query.parameters)  # noqa: B904
+    finally:
+        if native is not None:
+            # Left to the garbage collector, it could be closed in the middle of a later call,
+            # and would wait for ever for a lock that python-oracledb holds at that moment.
+            driver.close_cursor(query.cursor)
+
+
+class Queries(ABC):
+    """A statement is SQL text with `:name` parameters, or a SQLAlchemy Core statement.
+
+    Outside `transaction()` it commits by itself.
+    """
+
+    _statements: Statements
+
+    @abstractmethod
+    def _run(self, statement: Statement, parameters: Any, many: bool) -> runtime.Pending[Outcome]:
+        """Run on a connection."""
+
+    def execute(self, statement: Statement, parameters: Parameters | None = None) -> int:
+        """Run a statement, and return how many rows it affected, or -1 if it has no count."""
+        return (self._run(statement, parameters, False))[1].rowcount
+
+    def execute_many(self, statement: Statement, parameters: Iterable[Parameters]) -> int:
+        """Run a statement for each mapping, all or nothing, and return the total row count."""
+        if isinstance(parameters, Mapping):
+            raise exc.ArgumentError("execute_many takes a list of mappings, not one mapping")
+        rows = list(parameters)
+        return (self._run(statement, rows, True))[1].rowcount if rows else 0
+
+    def fetch_all(self, statement: Statement, parameters: Parameters | None = None) -> list[AnyRow]:
+        """Run a statement and return its rows."""
+        query, result = self._run(statement, parameters, False)
+        if not result.rows:
+            return []
+        return self._statements.row_maker(query, result.description).many(result.rows)
+
+    def fetch_one(
+        self, statement: Statement, parameters: Parameters | None = None
+    ) -> AnyRow | None:
+        """Run a statement and return its first row, or None if it has none."""
+        query, result = self._run(statement, parameters, False)
+        if not result.rows:
+            return None
+        return self._statements.row_maker(query, result.description).one(result.rows[0])
+
+    def fetch_value(self, statement: Statement, parameters: Parameters | None = None) -> Any:
+        """Run a statement and return the first column of its first row, or None."""
+        row = self.fetch_one(statement, parameters)
+        return None if row is None else row[0]

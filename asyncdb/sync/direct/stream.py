@@ -1,0 +1,115 @@
+# Generated from asyncdb/aio/direct/stream.py by `make generate`. Do not edit.
+"""Reading a large result a batch at a time."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Self
+
+from sqlalchemy import exc
+
+from asyncdb.settings.pool import count
+from asyncdb.sql.purity import is_query
+from asyncdb.sql.statements import Parameters, Query, Statement
+from asyncdb.sqlalchemy_private import AnyRow
+from asyncdb.sync.direct.scope import TransactionScope
+from asyncdb.sync.direct.transaction import TransactionBlock, note_stray_write
+from asyncdb.sync.drivers.base import ServerCursor
+from asyncdb.values import TransactionOptions
+
+# Not queries to the server, but they too give rows.
+_REPORT = re.compile(r"\s*(explain|show|fetch|execute)\b", re.IGNORECASE)
+_NO_QUERY = "stream() takes a query. Use execute() or fetch_all()"
+
+
+class Stream:
+    """The rows of a `stream()` block. Iterate over it."""
+
+    def __init__(
+        self, scope: TransactionScope, query: Query, cursor: ServerCursor, batch_size: int
+    ) -> None:
+        self._scope = scope
+        self._query = query
+        self._cursor = cursor
+        self._batch_size = batch_size
+        self._rows: Iterator[AnyRow] = iter(())
+        self._exhausted = cursor.description is None
+        self._closed = False
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> AnyRow:
+        while (row := next(self._rows, None)) is None:
+            if self._closed:
+                raise exc.ResourceClosedError("This stream's block has ended")
+            if self._exhausted:
+                raise StopIteration
+            self._fetch()
+        return row
+
+    def _fetch(self) -> None:
+        checkout, query = self._scope.checkout, self._query
+        scope = self._scope.take()
+        try:
+            is_outside_blocks = scope.current_tx_options() is None
+            rows = checkout.physical.fetch(self._cursor, self._batch_size)
+            if is_outside_blocks:
+                note_stray_write(checkout)
+        except Exception as error:
+            raise checkout.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
+        finally:
+            scope.lock.release()
+        self._exhausted = len(rows) < self._batch_size
+        made = checkout.statements.row_maker(query, self._cursor.description).many(rows)
+        # Another reader's batch may have come in meanwhile.
+        self._rows = iter([*self._rows, *made])
+
+
+def open_stream(
+    outer: TransactionScope,
+    statement: Statement,
+    parameters: Parameters | None,
+    batch_size: int,
+    stack: ExitStack,
+) -> Stream:
+    count("batch_size", batch_size, 1)
+    if getattr(statement, "is_dml", False):
+        # The drivers disagree on whether that works, and on when its changes are made.
+        raise exc.ArgumentError(_NO_QUERY)
+    checkout = outer.checkout
+    physical, driver = checkout.physical, checkout.physical.driver
+    block = TransactionBlock(outer, TransactionOptions(), only_if_none=True)
+    inner = stack.enter_context(block)
+    scope = inner.take()
+    try:
+        tx_options = scope.current_tx_options()
+        native = driver.native if driver.needs_cursor and not physical.closed else None
+        query = checkout.statements.bind(statement, parameters, checkout.schemas, native)
+        if native is not None:
+            query.cursor.arraysize = batch_size
+        args = (query.sql, query.parameters, tx_options, query.cursor)
+        try:
+            if not (
+                is_query(query.sql, checkout.statements.dialect.name) or _REPORT.match(query.sql)
+            ):
+                raise exc.ArgumentError(_NO_QUERY)
+            cursor = physical.run(driver.open_cursor, args, query.sql, tx_options)
+        except Exception as error:
+            driver.close_cursor(query.cursor)
+            raise checkout.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
+    finally:
+        scope.lock.release()
+    stream = Stream(inner, query, cursor, batch_size)
+
+    def close() -> None:
+        stream._closed, stream._rows = True, iter(())
+        if stream._exhausted or block.scope is not None or checkout.is_over():
+            cursor.discard()  # closed by the next message, or by the transaction's end
+        else:
+            physical.wait_for_cleanup(physical.discard(cursor))
+
+    stack.callback(close)
+    if cursor.description is None:
+        raise exc.ArgumentError(_NO_QUERY)
+    return stream

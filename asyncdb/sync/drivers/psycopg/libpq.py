@@ -1,0 +1,211 @@
+# Generated from asyncdb/aio/drivers/psycopg/libpq.py by `make generate`. Do not edit.
+"""Talking to libpq through psycopg's `pq` layer.
+
+psycopg's own cursor would keep a cancelled caller waiting for the server, and cannot send BEGIN
+in the same flight as a statement. Here a wait can be dropped at any point and picked up later.
+"""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from time import monotonic
+from typing import Any, TypeVar
+
+import psycopg
+from psycopg import pq
+
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.sync.drivers.base import Sink
+from asyncdb.sync.drivers.psycopg.private import error_from_result
+
+T = TypeVar("T")
+
+_SYNC = int(pq.ExecStatus.PIPELINE_SYNC)
+_ERROR = int(pq.ExecStatus.FATAL_ERROR)
+_COPY_IN = int(pq.ExecStatus.COPY_IN)
+_COPY_OUT = int(pq.ExecStatus.COPY_OUT)
+_BAD = int(pq.ConnStatus.BAD)
+_CHUNK = 1 << 16
+_CLOCK_SLACK = 0.02
+_CANCEL_AGAIN_AFTER = 0.5
+
+
+class Wire:
+    def __init__(self, native: Any) -> None:
+        self._native = native
+        self.pgconn = native.pgconn
+        self.fd: int = self.pgconn.socket
+        # Replies are outstanding.
+        self.busy = False
+        # How long an operation may take before the server is asked to cancel it.
+        self.time_limit: float | None = None
+        self._deadline: float | None = None
+        self._pipelined = False
+        # Part of a batch has gone out, and its end has not.
+        self._half_sent = False
+
+    @property
+    def in_users_pipeline(self) -> bool:
+        return bool(self.pgconn.pipeline_status) and not self._pipelined
+
+    def open_flight(self) -> None:
+        """Queue what is sent from now on; `land` sends it all at once."""
+        self.pgconn.enter_pipeline_mode()
+        self._pipelined = True
+
+    def send_part(self) -> None:
+        """Send what is queued so far.
+
+        libpq moves the rest of its buffer at each write, so a long queue costs quadratic time.
+        """
+        self.busy = self._half_sent = True
+        self._start_clock()
+        self._flush()
+
+    def land(self) -> runtime.Pending[list[Any]]:
+        self.pgconn.pipeline_sync()
+        self._half_sent = False
+        return self.results()
+
+    def land_after_refusal(self, *, after_rows: bool = False) -> None:
+        """libpq would not queue a statement. Send what it had taken, and leave pipeline mode."""
+        self._half_sent = self._half_sent or after_rows
+        with suppress(psycopg.Error):
+            (self.results() if self._half_sent else self.land())
+
+    def query(self, sql: bytes) -> runtime.Pending[list[Any]]:
+        self.pgconn.send_query(sql)
+        return self.results()
+
+    def results(self, source: Iterable[Any] | None = None, sink: Sink | None = None) -> list[Any]:
+        """Read every outstanding reply, serving COPY from `source` or into `sink`.
+
+        Raises the first error among them, once all are in.
+        """
+        pgconn = self.pgconn
+        results: list[Any] = []
+        failure = None
+        self.busy = True
+        self._start_clock()
+        try:
+            if self._half_sent:
+                # Outside a transaction, the Sync that ends a batch would commit the part sent.
+                pgconn.send_query_params(b"the batch was abandoned", None)
+                pgconn.pipeline_sync()
+                self._half_sent = False
+            if pgconn.flush():
+                self._flush()
+            while True:
+                while pgconn.is_busy():
+                    self._wait()
+                    pgconn.consume_input()
+                result = pgconn.get_result()
+                if result is None:
+                    if not self._pipelined:
+                        break
+                    if pgconn.status == _BAD:
+                        raise psycopg.OperationalError("the connection is lost")
+                    continue
+                status = result.status
+                if status == _SYNC:
+                    pgconn.exit_pipeline_mode()
+                    self._pipelined = False
+                    break
+                if status == _ERROR:
+                    failure = result if failure is None else failure
+                elif status == _COPY_IN:
+                    self._copy_in(source)
+                elif status == _COPY_OUT:
+                    self._copy_out(sink)
+                else:
+                    results.append(result)
+        except psycopg.OperationalError:
+            # A server's last words say more than the closed socket that follows them.
+            if failure is None:
+                raise
+        self.busy, self._deadline = False, None
+        self.deliver_notifications()
+        if failure is not None:
+            encoding = "utf-8" if pgconn.status == _BAD else self._native.info.encoding
+            raise error_from_result(failure, encoding=encoding)
+        return results
+
+    def deliver_notifications(self) -> None:
+        while (notification := self.pgconn.notifies()) is not None:
+            self.pgconn.notify_handler(notification)
+
+    def within_time_limit(self, call: Callable[[], runtime.Pending[T]]) -> T:
+        """For a call that does its own waiting, as one on psycopg's cursor does."""
+        if self.time_limit is None:
+            return call()
+        over = runtime.Event()
+
+        def watch() -> None:
+            pause = self.time_limit
+            while not over.wait(pause):
+                pause = _CANCEL_AGAIN_AFTER
+                self._ask_to_cancel()
+
+        watcher = runtime.Job(watch)
+        try:
+            return call()
+        finally:
+            over.set()
+            watcher.done.wait()  # or its request could hit the next statement
+
+    def _ask_to_cancel(self) -> None:
+        with suppress(psycopg.OperationalError):
+            self._native.cancel_safe(timeout=2)
+
+    def _start_clock(self) -> None:
+        if self.time_limit is not None and self._deadline is None:
+            self._deadline = monotonic() + self.time_limit
+
+    def _wait(self, write: bool = False) -> runtime.Pending[None]:
+        if self._deadline is None:
+            return runtime.wait_socket(self.fd, write)
+        return self._wait_or_cancel(self._deadline, write)
+
+    def _wait_or_cancel(self, deadline: float, write: bool) -> None:
+        """Past the deadline the statement ends as under statement_timeout, with QueryCanceled."""
+        if monotonic() < deadline:
+            try:
+                with runtime.limit(deadline - monotonic()):
+                    return runtime.wait_socket(self.fd, write)
+            except TimeoutError:
+                if monotonic() < deadline - _CLOCK_SLACK:
+                    raise  # on threads, an enclosing limit ends this wait too
+        # A pooler drops a request for a statement that is still in its queue, so ask again later.
+        self._deadline = monotonic() + _CANCEL_AGAIN_AFTER
+        self._ask_to_cancel()
+
+    def _flush(self) -> None:
+        while self.pgconn.flush():
+            self._wait(write=True)
+            # The server stops reading once its own replies back up.
+            self.pgconn.consume_input()
+
+    def _copy_in(self, source: Iterable[Any] | None) -> None:
+        for chunk in source or ():
+            while not self.pgconn.put_copy_data(chunk):
+                self._flush()
+            self._flush()
+        refusal = b"no data: use copy_in() for COPY FROM STDIN" if source is None else None
+        while not self.pgconn.put_copy_end(refusal):
+            self._flush()
+        self._flush()
+
+    def _copy_out(self, sink: Sink | None) -> None:
+        chunk = bytearray()
+        while True:
+            size, data = self.pgconn.get_copy_data(1)
+            if size > 0:
+                chunk += data
+            if chunk and (size <= 0 or len(chunk) >= _CHUNK):
+                if sink is not None:
+                    sink(bytes(chunk))
+                chunk.clear()
+            if size < 0:
+                return
+            if size == 0:
+                self._wait()
+                self.pgconn.consume_input()

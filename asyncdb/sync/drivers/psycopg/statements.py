@@ -1,0 +1,51 @@
+# Generated from asyncdb/aio/drivers/psycopg/statements.py by `make generate`. Do not edit.
+"""Which statements a psycopg connection has prepared, and which it is about to."""
+
+import re
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+from asyncdb.settings.postgres import CacheLimits
+from asyncdb.sync.drivers.postgres.statement_cache import StatementCache
+from asyncdb.values import Description
+
+_CAST = re.compile(rb"\$(\d+)::")
+
+
+class Prepared(NamedTuple):
+    name: bytes
+    description: Description | None
+
+
+class Statements:
+    """A statement is prepared once it has run `threshold` times, as psycopg does it."""
+
+    def __init__(self, limits: CacheLimits, threshold: int, dead: list[str]) -> None:
+        self._threshold = threshold
+        self._runs = StatementCache[int](limits, lambda _: None)
+        self.prepared = StatementCache[Prepared](limits, lambda old: dead.append(old.name.decode()))
+
+    def is_familiar(self, query: bytes, types: Sequence[int]) -> bool:
+        """Count a run, and tell whether it should be a prepared one."""
+        runs = self._runs.get((query, types)) or 0
+        if runs < self._threshold:
+            self._runs.put((query, types), runs + 1)
+            return False
+        return all(types) or _casts_every_unknown(query, types)
+
+    def forget(self, query: bytes, types: Sequence[int], key: Hashable) -> None:
+        self._runs.drop((query, types))
+        self.prepared.drop(key)
+
+    def clear(self) -> None:
+        self._runs.clear()
+        self.prepared.clear()
+
+
+def _casts_every_unknown(query: bytes, types: Sequence[int]) -> bool:
+    """psycopg sends a string with no type, and a prepared statement keeps the one it infers.
+
+    After a column goes from date to timestamp, that would silently drop the time of day.
+    """
+    cast = {int(number) for number in _CAST.findall(query)}
+    return all(oid or number in cast for number, oid in enumerate(types, 1))

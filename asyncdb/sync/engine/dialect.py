@@ -1,0 +1,252 @@
+# Generated from asyncdb/aio/engine/dialect.py by `make generate`. Do not edit.
+"""What asyncdb changes in any of SQLAlchemy's dialects."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+from sqlalchemy import URL, Engine, event, exc
+from sqlalchemy.engine import AdaptedConnection, ExceptionContext
+from sqlalchemy.engine.default import DefaultDialect
+
+from asyncdb import errors
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.settings.url import DiscreetURL, describe
+from asyncdb.sql.purity import is_plain_read
+from asyncdb.sql.statements import Statements
+from asyncdb.sqlalchemy_private import as_bool, mark_buffered, wrap_creator
+from asyncdb.sync.drivers.base import Driver
+from asyncdb.sync.engine.connection import SyncAdaptedConnection
+from asyncdb.sync.engine.cursor import AdaptedCursor
+from asyncdb.sync.engine.pool import SyncEnginePool
+from asyncdb.sync.pool.connection import PhysicalConnection
+from asyncdb.values import EngineState
+
+
+class DialectMixin(DefaultDialect):
+    """Goes before SQLAlchemy's dialect among a class's bases. SQL and types stay that one's."""
+
+    has_terminate = True
+    # How `engine_from_config` reads each option's text.
+    engine_config_types: Mapping[str, Any] = {
+        **DefaultDialect.engine_config_types,
+        **dict.fromkeys(("lazy_begin", "pool_use_lifo"), as_bool),
+        **dict.fromkeys(("pool_min_size", "pool_max_waiting"), int),
+        **dict.fromkeys(("pool_timeout", "pool_max_lifetime", "pool_max_idle"), float),
+        "pool_hold_warning": float,
+    }
+    cursor_class: ClassVar[type[AdaptedCursor]] = AdaptedCursor
+
+    statements: Statements
+
+    def __init__(self, lazy_begin: bool = False, password: Any = None, **kw: Any) -> None:
+        if not (password is None or isinstance(password, str) or callable(password)):
+            raise exc.ArgumentError("'password' must be a string, or a function that returns one")
+        super().__init__(**kw)
+        self.lazy_begin = lazy_begin
+        # In a closure, so that no dump of this object's attributes shows it.
+        self._password = lambda: password
+        self.engine_state = EngineState(self.dbapi, lazy_begin)
+
+    def driver_class(self) -> type[Driver]:
+        """Imports the driver."""
+        raise NotImplementedError
+
+    def check_arguments(self, arguments: Mapping[str, Any]) -> None:
+        """Raise ArgumentError for connect_args that cannot work."""
+        raise NotImplementedError
+
+    @staticmethod
+    def checkable(arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in arguments.items()
+            if name != "async_creator_fn" and not (name == "password" and callable(value))
+        }
+
+    def open_driver(self, arguments: Mapping[str, Any]) -> Driver:
+        raise NotImplementedError
+
+    def adopt_driver(self, native: Any) -> Driver:
+        return self.driver_class()(native, self.engine_state)
+
+    # The engine
+
+    @classmethod
+    def get_pool_class(cls, url: URL) -> Any:
+        return SyncEnginePool
+
+    @classmethod
+    def engine_created(cls, engine: Engine) -> None:
+        dialect: Any = engine.dialect
+        # SQLAlchemy also calls this on the class that the URL named, which may be the other twin.
+        if isinstance(dialect, DialectMixin) and not hasattr(dialect, "statements"):
+            dialect.statements = Statements(dialect, engine.hide_parameters)
+            engine.url = DiscreetURL(*engine.url)
+            wrap_creator(engine.pool, dialect._create)
+            event.listen(engine, "handle_error", _on_error)
+            if isinstance(engine.pool, SyncEnginePool):
+                engine.pool.shared_pool.name = engine.pool.logging_name or describe(engine.url)
+            else:
+                event.listen(engine.pool, "checkout", _on_checkout)
+                event.listen(engine.pool, "checkin", _on_checkin)
+
+    def initialize(self, connection: Any) -> None:
+        with connection.connection.physical.driver.dialects_set_up():
+            super().initialize(connection)
+        self.engine_state.default_isolation = self.default_isolation_level
+
+    def on_connect(self) -> Callable[[Any], None] | None:
+        if (usual := super().on_connect()) is None:
+            return None
+
+        def set_up(dbapi_connection: Any) -> None:
+            with dbapi_connection.physical.driver.dialects_set_up():
+                usual(dbapi_connection)
+
+        return set_up
+
+    # Connecting
+
+    def connect(self, *cargs: Any, **cparams: Any) -> Any:
+        if "async_creator_fn" in cparams:
+            return super().connect(*cargs, **cparams)
+        if any(cargs):
+            cparams["dsn"] = cargs[0]
+        return self._adapt(runtime.block_on(self._open(cparams)))
+
+    def _open(self, arguments: dict[str, Any]) -> Driver:
+        password = self._password()  # type: ignore[no-untyped-call]
+        if password is None:
+            password = arguments.get("password")
+        if callable(password):
+            password = runtime.resolve(password())
+            if not isinstance(password, str):
+                kind = type(password).__name__
+                raise exc.ArgumentError(f"The 'password' function returned {kind}, not a string")
+        if password is not None:
+            arguments["password"] = password
+        return self.open_driver(arguments)
+
+    def _adapt(self, driver: Driver) -> SyncAdaptedConnection:
+        return SyncAdaptedConnection(PhysicalConnection(driver), self.cursor_class)
+
+    def _create(self, create: Callable[[Any], Any], record: Any) -> SyncAdaptedConnection:
+        """Connect, by way of the user's creator or `do_connect` listener if there is one."""
+        # Read first: a connection made while the pool is being retired is retired with it.
+        generation = self.engine_state.generation
+        try:
+            made = create(record)
+            if not isinstance(made, SyncAdaptedConnection):
+                native = made.driver_connection if isinstance(made, AdaptedConnection) else made
+                made = self._adapt(runtime.block_on(self.adopt_driver(native)))
+                made.physical.driver.from_creator = True
+        except Exception as error:
+            cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
+            known = isinstance(error, OSError | self.loaded_dbapi.Error)
+            if errors.diagnosis_of(error).kind is None and (known or self._is_drivers(error)):
+                raise self.driver_class().connect_error(self.dbapi, error, cause)  # noqa: B904
+            raise
+        made.physical.record, made.physical.generation = record, generation
+        return made
+
+    def _is_drivers(self, error: Exception) -> bool:
+        return type(error).__module__.partition(".")[0] == self.driver
+
+    def get_driver_connection(self, connection: Any) -> Any:
+        return connection.driver_connection
+
+    def do_terminate(self, dbapi_connection: Any) -> None:
+        dbapi_connection.terminate()
+
+    def do_ping(self, dbapi_connection: Any) -> bool:
+        dbapi_connection.ping()
+        return True
+
+    def is_disconnect(self, e: Any, connection: Any, cursor: Any) -> bool:
+        kind = errors.diagnosis_of(e).kind
+        if kind is not None and issubclass(kind, errors.ConnectionLost):
+            return True
+        return connection is not None and connection.physical.closed
+
+    # Transactions
+
+    def set_isolation_level(self, dbapi_connection: Any, level: Any) -> None:
+        dbapi_connection.set_isolation_level(level)
+
+    def do_execute(self, cursor: Any, statement: str, parameters: Any, context: Any = None) -> None:
+        if self.lazy_begin and self._needs_no_transaction(cursor, statement, context):
+            cursor.execute_read(statement, parameters)
+        else:
+            cursor.execute(statement, parameters)
+            _note_if_whole(cursor, context)
+
+    def do_execute_no_params(self, cursor: Any, statement: str, context: Any = None) -> None:
+        cursor.execute(statement)
+        _note_if_whole(cursor, context)
+
+    def _needs_no_transaction(self, cursor: Any, statement: str, context: Any) -> bool:
+        physical = cursor.connection.physical
+        driver, tx_options = physical.driver, physical.driver.tx_options
+        return (
+            not (
+                context is None
+                or cursor.server_side
+                or driver.autocommit
+                or driver.state.is_exposed
+            )
+            and not (physical.has_transaction or driver.in_transaction)
+            and tx_options.isolation in (None, "READ COMMITTED")
+            and driver.can_defer(tx_options)
+            and not context.execution_options.get("stream_results")
+            and is_plain_read(context.compiled, statement)
+        )
+
+    def do_rollback_to_savepoint(self, connection: Any, name: str) -> None:
+        physical = connection.connection.physical
+        if runtime.being_cancelled():
+            physical.roll_back_to(self.identifier_preparer.quote(name))
+        elif (
+            not physical.state.needs_rollback
+        ):  # an interrupted transaction has lost its savepoints
+            super().do_rollback_to_savepoint(connection, name)  # type: ignore[no-untyped-call]
+
+
+def _note_if_whole(cursor: Any, context: Any) -> None:
+    # In a pipeline, the cursor is psycopg's own.
+    if getattr(cursor, "server_side", False) and context is not None and cursor.ran_whole:
+        mark_buffered(context)
+
+
+def _on_error(context: ExceptionContext) -> None:
+    if context.sqlalchemy_exception is not None:
+        errors.refine(context.sqlalchemy_exception)
+        return
+    connection = context.connection
+    if context.is_disconnect and not (connection is None or connection.invalidated):
+        # SQLAlchemy takes every cancellation for a disconnect. The link is recovering instead.
+        physical = connection.connection.physical
+        if errors.take_survived(context.original_exception) and not physical.closed:
+            context.is_disconnect = False
+
+
+# For SQLAlchemy's own pools, which do nothing of what asyncdb's does between loans.
+
+
+def _on_checkout(dbapi_connection: Any, record: Any, proxy: Any) -> None:
+    physical = dbapi_connection.physical
+    if physical.loop_context.is_here() and runtime.can_block():
+        physical.restore_level()
+        runtime.block_on(physical.cleaned_up())
+    # It may also belong to an event loop that has ended.
+    if physical.closed or physical.retiring:
+        raise exc.DisconnectionError("the connection is closed")
+    if not physical.state.is_set_up:
+        physical.finish_set_up()
+
+
+def _on_checkin(dbapi_connection: Any, record: Any) -> None:
+    if dbapi_connection is not None and not dbapi_connection.physical.closed:
+        physical = dbapi_connection.physical
+        physical.end_loan()
+        if physical.retiring:
+            physical.close()

@@ -1,1 +1,0 @@
-"""Money moves between accounts while everything goes wrong: ``python -m chaos``."""

@@ -1,1 +1,0 @@
-"""Runs SQLAlchemy's dialect compliance suite on asyncdb's dialects: ``python -m compliance``."""

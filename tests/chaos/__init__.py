@@ -1,0 +1,1 @@
+"""Money moves between accounts while everything goes wrong: ``python -m tests.chaos``."""

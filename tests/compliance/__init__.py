@@ -1,0 +1,1 @@
+"""Runs SQLAlchemy's dialect compliance suite on asyncdb's dialects: ``make compliance``."""

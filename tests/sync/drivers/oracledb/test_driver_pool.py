@@ -1,0 +1,139 @@
+# Generated from tests/aio/drivers/oracledb/test_driver_pool.py by `make generate`. Do not edit.
+"""python-oracledb's own pool under an engine: every session goes back to it, as it came."""
+
+import oracledb
+import pytest
+from sqlalchemy import NullPool, exc, text
+
+import asyncdb
+from asyncdb.runtime import on_threads as runtime
+from tests.support.twins import sync_run, sync_until
+from tests.sync.oracle_kit import DUAL, Recorder, login
+
+CREATOR = "async_creator" if runtime.IS_ASYNC else "creator"
+SESSION = text("select sys_context('userenv', 'sid') from dual")
+
+
+@pytest.fixture
+def recorder():
+    return Recorder()
+
+
+@pytest.fixture
+def proxy(oracle_url, proxy_to):
+    return proxy_to(oracle_url)
+
+
+@pytest.fixture
+def sessions(oracle_url, proxy, recorder):
+    """A driver's pool of one session, so that a leak leaves nothing for the next caller."""
+    create = oracledb.create_pool_async if runtime.IS_ASYNC else oracledb.create_pool
+    pool = create(
+        **login(proxy.url(oracle_url)),
+        min=0,
+        max=1,
+        getmode=oracledb.POOL_GETMODE_TIMEDWAIT,
+        wait_timeout=10_000,
+        connectiontype=recorder.connect_args["conn_class"],
+    )
+    yield pool
+    pool.close(force=True)
+
+
+@pytest.fixture(params=["creator", "argument"])
+def make(request, sessions, recorder, make_engine):
+    source = {CREATOR: sessions.acquire}
+    if request.param == "argument":
+        source = {"connect_args": {"pool": sessions, **recorder.connect_args}}
+    return lambda **options: make_engine("oracle+oracledb://", **source, **options)
+
+
+def session_of(engine):
+    with engine.connect() as connection:
+        return connection.scalar(SESSION)
+
+
+def test_the_same_session_serves_each_checkout(make, sessions):
+    engine = make(poolclass=NullPool)
+    assert session_of(engine) == session_of(engine)
+    sync_until(lambda: sessions.busy == 0)
+    assert sessions.opened == 1
+
+
+def test_our_pool_keeps_a_session_until_it_is_disposed(make, sessions):
+    engine = make()
+    first = session_of(engine)
+    assert sessions.busy == 1
+    engine.dispose()
+    assert sessions.busy == 0
+    assert session_of(engine) == first
+    engine.dispose()
+
+
+@pytest.mark.parametrize("where", ["engine", "connection"])
+def test_no_isolation_level_goes_back_with_a_session(make, sessions, recorder, where):
+    level = {"isolation_level": "SERIALIZABLE"}
+    engine = make(poolclass=NullPool, **(level if where == "engine" else {}))
+    session_of(engine.execution_options(**level) if where == "connection" else engine)
+    sync_until(lambda: sessions.busy == 0)
+    levels = [call.partition("=")[2] for call in recorder.take() if call.startswith("ALTER")]
+    assert levels == ["SERIALIZABLE", "READ COMMITTED"]
+
+
+def test_no_autocommit_goes_back_with_a_session(make, sessions):
+    session_of(make(poolclass=NullPool, isolation_level="AUTOCOMMIT"))
+    with sessions.acquire() as native:
+        assert (native.autocommit, native.call_timeout) == (False, 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"poolclass": NullPool}])
+def test_an_invalidated_session_frees_its_place(make, options):
+    engine = make(**options)
+    with engine.connect() as connection:
+        first = connection.scalar(SESSION)
+        connection.invalidate()
+    assert session_of(engine) != first
+    engine.dispose()
+
+
+@pytest.mark.parametrize("options", [{}, {"poolclass": NullPool}])
+def test_a_lost_session_frees_its_place(make, proxy, options):
+    engine = make(**options)
+    with engine.connect() as connection:
+        first = connection.scalar(SESSION)
+        proxy.cut()
+        with pytest.raises(asyncdb.ConnectionLost):
+            connection.scalar(SESSION)
+    assert session_of(engine) != first
+    engine.dispose()
+
+
+def test_a_session_that_the_user_gave_back_is_left_to_its_next_holder(make, sessions):
+    with make(poolclass=NullPool).connect() as connection:
+        native = sync_run(connection, lambda inner: inner.connection.driver_connection)
+        native.close()
+        with sessions.acquire() as other:
+            connection.invalidate()
+            cursor = other.cursor()
+            cursor.execute(DUAL)
+            assert cursor.fetchall() == [(1,)]
+
+
+def test_a_creator_chooses_the_drcp_class_and_purity(sessions, make_engine):
+    def acquire(purity):
+        source = {CREATOR: lambda: sessions.acquire(cclass="SHOP", purity=purity)}
+        return make_engine("oracle+oracledb://", poolclass=NullPool, **source)
+
+    first = session_of(acquire(oracledb.PURITY_SELF))
+    sync_until(lambda: sessions.busy == 0)
+    assert session_of(acquire(oracledb.PURITY_SELF)) == first
+    sync_until(lambda: sessions.busy == 0)
+    assert session_of(acquire(oracledb.PURITY_NEW)) != first
+
+
+def test_drcp_options_in_a_url_reach_the_server(oracle_url, proxy, make_engine):
+    asked = proxy.cut_after(b"(SERVER=pooled)")
+    engine = make_engine(f"{proxy.url(oracle_url)}&server_type=pooled&cclass=SHOP&purity=SELF")
+    with pytest.raises(exc.OperationalError):
+        session_of(engine)
+    assert asked.is_set()

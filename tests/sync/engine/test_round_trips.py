@@ -1,0 +1,146 @@
+# Generated from tests/aio/engine/test_round_trips.py by `make generate`. Do not edit.
+"""What each kind of request costs on PostgreSQL, counted by a proxy."""
+
+import pytest
+from sqlalchemy import Column, Integer, String, func, literal_column, select, text
+from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.orm import DeclarativeBase, Session
+
+from asyncdb import sync as db
+from tests.support.twins import sync_until
+
+
+@pytest.fixture
+def items(pg_url, make_items):
+    return make_items(pg_url)
+
+
+@pytest.fixture
+def proxy(pg_url, proxy_to):
+    return proxy_to(pg_url)
+
+
+@pytest.fixture
+def cost(proxy):
+    def measure(engine, request):
+        """The round trips of a request on a connection that has served it before."""
+        counts = []
+        for _ in range(9):
+            proxy.reset_counts()
+            request()
+            sync_until(lambda: not db.pool_of(engine)._shared_pool.loop_pool().slots.checking)
+            counts.append(proxy.round_trips)
+        # A machine that stalls for a second brings a ping on one of them.
+        return min(counts[-2:])
+
+    return measure
+
+
+def test_through_an_engine(pg_url, make_engine, items, proxy, cost):
+    engine = make_engine(proxy.url(pg_url), pool_pre_ping=True)
+
+    class Base(DeclarativeBase):
+        pass
+
+    class Item(Base):
+        __tablename__ = items.name
+        id = Column(Integer, primary_key=True)
+        name = Column(String)
+
+    def nothing():
+        with engine.begin():
+            pass
+
+    def read():
+        with engine.connect() as connection:
+            connection.execute(select(items).where(items.c.id == 1))
+
+    def get():
+        with Session(engine) as session:
+            session.get(Item, 1)
+
+    def write():
+        with engine.connect() as connection:
+            connection.execution_options(isolation_level="SERIALIZABLE")
+            connection.execute(items.update().values(name="a"))
+            connection.execute(items.delete())
+            connection.commit()
+
+    assert [cost(engine, request) for request in (nothing, read, get, write)] == [0, 2, 2, 3]
+
+
+def test_directly(pg_url, make_engine, items, proxy, cost):
+    engine = make_engine(proxy.url(pg_url))
+    pool = db.pool_of(engine)
+
+    def transaction():
+        with pool.transaction(isolation="SERIALIZABLE") as connection:
+            connection.execute(items.delete())
+
+    def empty_transaction():
+        with pool.transaction():
+            pass
+
+    rows = [{"name": "a"}] * 50
+    assert cost(engine, lambda: pool.fetch_one(select(items))) == 1
+    assert cost(engine, lambda: pool.execute_many(items.update(), rows)) == 1
+    assert cost(engine, transaction) == 2
+    assert cost(engine, empty_transaction) == 0
+
+
+def plain_reads(t):
+    other = t.alias()
+    return [
+        select(t).where(t.c.id == 1),
+        select(func.count(), func.coalesce(func.max(t.c.id), 0)).select_from(t),
+        select(t).join(other, other.c.id == t.c.id).where(t.c.id.in_([1, 2])).limit(3),
+        select(select(t).cte()).union(select(t).where(select(other).exists())),
+        select(t.c.name.cast(JSONB)["key"].astext).where(t.c.name == "for update; delete"),
+    ]
+
+
+def other_statements(t):
+    return [
+        select(t).with_for_update(),
+        select(t).with_for_update(read=True),
+        select(select(t).with_for_update().subquery()),
+        select(t.delete().returning(t.c.id).cte()),
+        select(t).add_cte(t.update().values(name="a").cte()),
+        select(t).where(text("id = 1")),
+        select(literal_column("1 + 1")),
+        select(func.pg_advisory_xact_lock(1)),
+        select(func.now()),
+        select(func.current_timestamp()),
+        select(func.pg_catalog.lower("A")),
+        select(t).suffix_with("for key share"),
+        select(t.c.id.op("#")(1)),
+        text("select 1"),
+        t.update().values(name="a"),
+    ]
+
+
+def test_lazy_begin_spares_plain_reads_only(pg_url, make_engine, items, proxy, cost):
+    engine = make_engine(proxy.url(pg_url), lazy_begin=True)
+
+    def run(statement, **options):
+        with engine.connect() as connection:
+            connection.execution_options(**options)
+            connection.execute(statement)
+
+    for statements, expected in ((plain_reads(items), 1), (other_statements(items), 2)):
+        for statement in statements:
+            assert cost(engine, lambda s=statement: run(s)) == expected, str(statement)
+    strict = {"isolation_level": "REPEATABLE READ"}
+    assert cost(engine, lambda: run(select(items), **strict)) == 2
+
+
+def test_with_lazy_begin_a_transaction_is_as_usual_from_its_first_write(
+    url, make_engine, make_items
+):
+    items = make_items(url)
+    with make_engine(url, lazy_begin=True).connect() as connection:
+        assert (connection.execute(select(items))).all() == []
+        connection.execute(items.insert().values(id=1))
+        assert (connection.execute(select(items.c.id))).all() == [(1,)]
+        connection.rollback()
+        assert (connection.execute(select(items))).all() == []

@@ -3,7 +3,7 @@
 import asyncio
 import warnings
 from collections import Counter
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 from tests.side_by_side.known import KNOWN
 from tests.side_by_side.side import Outcome, Side
@@ -44,6 +44,16 @@ class Difference(AssertionError):
             ]
             lines.append(f"{label}: {', '.join(parts) or 'no answer and no error'}")
         super().__init__("\n".join(lines))
+
+
+def _without_clock(answer):
+    """Outside a transaction, asyncpg's answer to "read the clock" varies from run to run.
+
+    Closing a statement that was garbage-collected puts Parse and Bind in different transactions.
+    """
+    if isinstance(answer, list):
+        return [_without_clock(each) for each in answer]
+    return replace(answer, rows=None) if getattr(answer, "keys", None) == ("is_now",) else answer
 
 
 class Run:
@@ -109,6 +119,11 @@ class Run:
         turn = Turn(step, self._key, self.stock.state)
         turn.stock = await self.stock.do(step, turn.key)
         turn.ours = await self.ours.do(step, turn.key, turn.stock)
+        if self.target.driver == "asyncpg" and self.stock.state == "idle":
+            turn.stock, turn.ours = (
+                replace(each, answer=_without_clock(each.answer))
+                for each in (turn.stock, turn.ours)
+            )
         self.past.append(turn)
         self.tally.update(["steps", turn.state, "failed" if turn.stock.error else "worked"])
         for each in KNOWN:

@@ -201,6 +201,15 @@ EXAMPLES = {
             Execute("circumstances"),
         )
     ),
+    "a session that the driver made read-only": Example(
+        Program(
+            Driver("set default_transaction_read_only = on"),
+            Dbapi("commit"),
+            Execute("insert"),
+            GiveBack(),
+            Execute("insert"),
+        )
+    ),
     "a prepared transaction beside other work": Example(
         Program(Execute("insert"), Recover("commit", recover=False), Commit())
     ),

@@ -5,7 +5,7 @@ Each takes the Run and the Turn, and may correct stock's outcome or have stock t
 
 from dataclasses import replace
 
-from tests.side_by_side.raw_steps import CursorMany, Dbapi
+from tests.side_by_side.raw_steps import CursorMany, Dbapi, Driver
 from tests.side_by_side.statements import SENSITIVE, STATEMENTS
 from tests.side_by_side.steps import (
     Answer,
@@ -34,6 +34,15 @@ async def rollback_of_nothing(run, turn):
     is_hiding = turn.differs and turn.ours.error and "ROLLBACK TO SAVEPOINT" in turn.stock.message
     if is_hiding or (is_gone and isinstance(turn.step, Rollback | GiveBack | Session)):
         turn.stock = replace(turn.ours, committed=turn.stock.committed)
+        await run.start_over()
+
+
+async def read_only_through_the_driver(run, turn):
+    def sets_read_only(step):
+        return isinstance(step, Driver) and "default_transaction_read_only" in step.sql
+
+    refused = turn.stock.error == "25006" and not turn.differs
+    if refused and any(sets_read_only(each.step) for each in run.past):
         await run.start_over()
 
 

@@ -30,6 +30,11 @@ KNOWN = [
         explain=explanations.returned_in_a_transaction,
     ),
     Known(
+        "A session made read-only through `driver_connection`",
+        "That both refuse the write. The rest of the program starts anew.",
+        explain=explanations.read_only_through_the_driver,
+    ),
+    Known(
         "A statement that no cursor can hold, under `stream_results` or `yield_per`",
         "Stock runs such a statement as if the option were not set.",
         amend=amendments.no_cursor_can_hold_it,

@@ -25,6 +25,7 @@ lint: $(DEV)/.installed
 	$(DEV)/bin/ruff check .
 	$(DEV)/bin/ruff format --check .
 	$(DEV)/bin/mypy
+	$(DEV)/bin/lint-imports --no-cache
 	$(DEV)/bin/python tools/generate.py --check
 
 generate: $(DEV)/.installed

@@ -1,12 +1,12 @@
 """The direct API, and engines on the same pool."""
 
 from asyncdb.aio.direct.connection import Connection
-from asyncdb.aio.direct.from_sqlalchemy import connection_of, pool_of
 from asyncdb.aio.direct.listener import Listener
 from asyncdb.aio.direct.pool import Pool, connect
 from asyncdb.aio.direct.retry import run_transaction
 from asyncdb.aio.direct.stream import Stream
 from asyncdb.aio.engine.create import create_async_engine
+from asyncdb.aio.engine.to_direct import connection_of, pool_of
 from asyncdb.errors import (
     CheckViolation,
     CommitOutcomeUnknown,

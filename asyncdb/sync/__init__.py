@@ -17,12 +17,12 @@ from asyncdb.errors import (
 from asyncdb.notification import Notification
 from asyncdb.stats import PoolStats
 from asyncdb.sync.direct.connection import Connection
-from asyncdb.sync.direct.from_sqlalchemy import connection_of, pool_of
 from asyncdb.sync.direct.listener import Listener
 from asyncdb.sync.direct.pool import Pool, connect
 from asyncdb.sync.direct.retry import run_transaction
 from asyncdb.sync.direct.stream import Stream
 from asyncdb.sync.engine.create import create_engine
+from asyncdb.sync.engine.to_direct import connection_of, pool_of
 
 __all__ = [
     "CheckViolation",

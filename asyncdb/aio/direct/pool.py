@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from typing import Any, Self, TypeVar
 
-from sqlalchemy import URL, exc
+from sqlalchemy import URL, Engine, exc
 
+from asyncdb.aio.direct.backing import BackingDialect, BackingPool, new_engine
 from asyncdb.aio.direct.composite_context import CompositeContext
 from asyncdb.aio.direct.connection import Connection
 from asyncdb.aio.direct.listener import Listener
@@ -14,12 +15,12 @@ from asyncdb.aio.direct.queries import Outcome, Queries, run_query
 from asyncdb.aio.direct.retry import retrying
 from asyncdb.aio.direct.scope import Checkout, TransactionScope
 from asyncdb.aio.direct.stream import Stream
-from asyncdb.aio.engine.create import create_async_engine, inner_engine
 from asyncdb.aio.pool.base import CheckIn
 from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.aio.pool.shared_pool import SharedPool
 from asyncdb.runtime import on_asyncio as runtime
-from asyncdb.settings.pool import count, pool_options, seconds
+from asyncdb.runtime import sqlalchemy_on_asyncio as sqlalchemy_side
+from asyncdb.settings.pool import PoolOptions, count, pool_options, seconds
 from asyncdb.sql.statements import Parameters, Statement
 from asyncdb.stats import PoolStats
 from asyncdb.values import LEVELS, TransactionOptions
@@ -104,14 +105,27 @@ class Pool(Queries):
             lifo=True,
             on_connect=on_connect,
         )
-        # An engine sets connections up for its dialect, which the compilers rely on.
-        engine = create_async_engine(url, password=password, connect_args=connect_args or {})
-        self._attach(inner_engine(engine))
-        self._shared_pool.options = options
-
-    def _attach(self, engine: Any) -> None:
-        self._shared_pool: SharedPool = engine.pool.shared_pool
+        engine = self._backing_engine(url, options, password, connect_args or {})
+        assert isinstance(engine.pool, BackingPool) and isinstance(engine.dialect, BackingDialect)
+        self._shared_pool = engine.pool.shared_pool
         self._statements = engine.dialect.statements
+        self._follow_options(engine)
+
+    def _backing_engine(
+        self,
+        url: str | URL,
+        options: PoolOptions,
+        password: object,
+        connect_args: Mapping[str, object],
+    ) -> Engine:
+        outer = new_engine(url, password=password, connect_args=connect_args)
+        engine = sqlalchemy_side.inner_engine(outer)
+        assert engine is not None and isinstance(engine.pool, BackingPool)
+        engine.pool.shared_pool.options = options
+        return engine
+
+    def _follow_options(self, engine: Engine) -> None:
+        """Give statements and transactions the execution options that the engine has now."""
         options = engine.get_execution_options()
         self._schemas = options.get("schema_translate_map")
         level = options.get("isolation_level")

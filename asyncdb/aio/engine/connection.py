@@ -48,7 +48,7 @@ class AsyncAdaptedConnection(AdaptedBase):
         self.must_commit = False
 
     def __repr__(self) -> str:
-        return f"<AdaptedConnection {self.link.driver.native}>"
+        return f"<AdaptedConnection {self.physical.driver.native}>"
 
     def expose(self) -> Any:
         return self.physical.expose()

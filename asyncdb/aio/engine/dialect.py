@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 from sqlalchemy import URL, Engine, event, exc
 from sqlalchemy.engine import AdaptedConnection, ExceptionContext
 from sqlalchemy.engine.default import DefaultDialect
 
 from asyncdb import errors
+from asyncdb.aio.direct.pool import Pool
 from asyncdb.aio.drivers.base import Driver
 from asyncdb.aio.engine.connection import AsyncAdaptedConnection
 from asyncdb.aio.engine.cursor import AdaptedCursor
@@ -45,6 +47,8 @@ class DialectMixin(DefaultDialect):
         # In a closure, so that no dump of this object's attributes shows it.
         self._password = lambda: password
         self.engine_state = EngineState(self.dbapi, lazy_begin)
+        # What `pool_of` gave for the engine, and for each of its `execution_options()` copies.
+        self.direct_pools: WeakKeyDictionary[Engine, Pool] = WeakKeyDictionary()
 
     def driver_class(self) -> type[Driver]:
         """Imports the driver."""

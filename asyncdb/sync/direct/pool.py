@@ -6,12 +6,14 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Self, TypeVar
 
-from sqlalchemy import URL, exc
+from sqlalchemy import URL, Engine, exc
 
 from asyncdb.runtime import on_threads as runtime
-from asyncdb.settings.pool import count, pool_options, seconds
+from asyncdb.runtime import sqlalchemy_on_threads as sqlalchemy_side
+from asyncdb.settings.pool import PoolOptions, count, pool_options, seconds
 from asyncdb.sql.statements import Parameters, Statement
 from asyncdb.stats import PoolStats
+from asyncdb.sync.direct.backing import BackingDialect, BackingPool, new_engine
 from asyncdb.sync.direct.composite_context import CompositeContext
 from asyncdb.sync.direct.connection import Connection
 from asyncdb.sync.direct.listener import Listener
@@ -19,7 +21,6 @@ from asyncdb.sync.direct.queries import Outcome, Queries, run_query
 from asyncdb.sync.direct.retry import retrying
 from asyncdb.sync.direct.scope import Checkout, TransactionScope
 from asyncdb.sync.direct.stream import Stream
-from asyncdb.sync.engine.create import create_engine, inner_engine
 from asyncdb.sync.pool.base import CheckIn
 from asyncdb.sync.pool.connection import PhysicalConnection
 from asyncdb.sync.pool.shared_pool import SharedPool
@@ -105,14 +106,27 @@ class Pool(Queries):
             lifo=True,
             on_connect=on_connect,
         )
-        # An engine sets connections up for its dialect, which the compilers rely on.
-        engine = create_engine(url, password=password, connect_args=connect_args or {})
-        self._attach(inner_engine(engine))
-        self._shared_pool.options = options
-
-    def _attach(self, engine: Any) -> None:
-        self._shared_pool: SharedPool = engine.pool.shared_pool
+        engine = self._backing_engine(url, options, password, connect_args or {})
+        assert isinstance(engine.pool, BackingPool) and isinstance(engine.dialect, BackingDialect)
+        self._shared_pool = engine.pool.shared_pool
         self._statements = engine.dialect.statements
+        self._follow_options(engine)
+
+    def _backing_engine(
+        self,
+        url: str | URL,
+        options: PoolOptions,
+        password: object,
+        connect_args: Mapping[str, object],
+    ) -> Engine:
+        outer = new_engine(url, password=password, connect_args=connect_args)
+        engine = sqlalchemy_side.inner_engine(outer)
+        assert engine is not None and isinstance(engine.pool, BackingPool)
+        engine.pool.shared_pool.options = options
+        return engine
+
+    def _follow_options(self, engine: Engine) -> None:
+        """Give statements and transactions the execution options that the engine has now."""
         options = engine.get_execution_options()
         self._schemas = options.get("schema_translate_map")
         level = options.get("isolation_level")

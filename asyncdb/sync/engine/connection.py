@@ -49,7 +49,7 @@ class SyncAdaptedConnection(AdaptedBase):
         self.must_commit = False
 
     def __repr__(self) -> str:
-        return f"<AdaptedConnection {self.link.driver.native}>"
+        return f"<AdaptedConnection {self.physical.driver.native}>"
 
     def expose(self) -> Any:
         return self.physical.expose()

@@ -3,6 +3,7 @@
 
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 from sqlalchemy import URL, Engine, event, exc
 from sqlalchemy.engine import AdaptedConnection, ExceptionContext
@@ -14,6 +15,7 @@ from asyncdb.settings.url import DiscreetURL, describe
 from asyncdb.sql.purity import is_plain_read
 from asyncdb.sql.statements import Statements
 from asyncdb.sqlalchemy_private import as_bool, mark_buffered, wrap_creator
+from asyncdb.sync.direct.pool import Pool
 from asyncdb.sync.drivers.base import Driver
 from asyncdb.sync.engine.connection import SyncAdaptedConnection
 from asyncdb.sync.engine.cursor import AdaptedCursor
@@ -46,6 +48,8 @@ class DialectMixin(DefaultDialect):
         # In a closure, so that no dump of this object's attributes shows it.
         self._password = lambda: password
         self.engine_state = EngineState(self.dbapi, lazy_begin)
+        # What `pool_of` gave for the engine, and for each of its `execution_options()` copies.
+        self.direct_pools: WeakKeyDictionary[Engine, Pool] = WeakKeyDictionary()
 
     def driver_class(self) -> type[Driver]:
         """Imports the driver."""

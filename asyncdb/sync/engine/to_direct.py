@@ -1,36 +1,52 @@
+# Generated from asyncdb/aio/engine/to_direct.py by `make generate`. Do not edit.
 """From SQLAlchemy's objects to the direct API's."""
 
+import weakref
 from collections.abc import Mapping
 from typing import Any, cast
 
 import sqlalchemy
 from sqlalchemy import exc, orm
 
-from asyncdb.aio.direct.connection import Connection
-from asyncdb.aio.direct.pool import Pool
-from asyncdb.aio.direct.scope import Checkout, TransactionScope
-from asyncdb.aio.engine.create import inner_engine
-from asyncdb.runtime import on_asyncio as runtime
-from asyncdb.runtime import sqlalchemy_on_asyncio as sqlalchemy_side
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.runtime import sqlalchemy_on_threads as sqlalchemy_side
 from asyncdb.settings.pool import PoolOptions
+from asyncdb.sync.direct.connection import Connection
+from asyncdb.sync.direct.pool import Pool
+from asyncdb.sync.direct.scope import Checkout, TransactionScope
+from asyncdb.sync.engine.dialect import DialectMixin
+from asyncdb.sync.engine.pool import SyncEnginePool
 from asyncdb.values import TransactionOptions
 
 _SAME_KIND = "Async ones go with asyncdb, and blocking ones with asyncdb.sync"
 
 
+class _PoolOfEngine(Pool):
+    """A Pool on an engine that exists already, and that keeps its own options."""
+
+    def __init__(self, engine: sqlalchemy.Engine) -> None:
+        # Weakly, since the engine is this pool's key in `DialectMixin.direct_pools`.
+        self._engine = weakref.ref(engine)
+        super().__init__(engine.url)
+
+    def _backing_engine(self, *unused: object, **also_unused: object) -> sqlalchemy.Engine:
+        engine = self._engine()
+        assert engine is not None
+        return engine
+
+
 def pool_of(engine: sqlalchemy_side.Engine) -> Pool:
     """The pool under an engine. Both lend the same connections."""
-    inner: Any = inner_engine(engine)
-    if inner is None:
+    inner = sqlalchemy_side.inner_engine(engine)
+    if inner is None or not isinstance(inner.dialect, DialectMixin):
         raise exc.ArgumentError(f"pool_of needs an engine that asyncdb made. {_SAME_KIND}")
-    if not hasattr(inner.pool, "shared_pool"):
+    if not isinstance(inner.pool, SyncEnginePool):
         raise exc.ArgumentError(
             f"This engine has a {type(inner.pool).__name__}, so there is no Pool under it"
         )
-    pool: Pool | None = vars(inner).get("_asyncdb_pool")
-    if pool is None:
-        pool = inner._asyncdb_pool = Pool.__new__(Pool)
-    pool._attach(inner)
+    pools = inner.dialect.direct_pools
+    pool = pools.get(inner) or pools.setdefault(inner, _PoolOfEngine(inner))
+    pool._follow_options(inner)
     return pool
 
 
@@ -83,7 +99,7 @@ class _EngineCheckout(Checkout):
             else session.get_nested_transaction() or session.get_transaction()
         )
 
-    async def end(self) -> None:
+    def end(self) -> None:
         """It is the owner's to close."""
 
 
@@ -92,18 +108,18 @@ class _EngineScope(TransactionScope):
 
     checkout: _EngineCheckout
 
-    async def take(self) -> TransactionScope:
-        scope = await super().take()
+    def take(self) -> TransactionScope:
+        scope = super().take()
         try:
             if self.checkout.is_behind():
-                await runtime.run_blocking(self.checkout.catch_up)
+                runtime.run_blocking(self.checkout.catch_up)
         except BaseException:
             scope.lock.release()
             raise
         return scope
 
 
-async def connection_of(
+def connection_of(
     owner: sqlalchemy_side.Connectable, *, bind_arguments: Mapping[str, Any] | None = None
 ) -> Connection:
     """The connection under a session or an engine's connection, inside its transaction.
@@ -117,7 +133,7 @@ async def connection_of(
             "connection_of needs a session or an open connection,"
             f" not {type(owner).__name__}. {_SAME_KIND}"
         )
-    return await runtime.run_blocking(_borrow, inner, bind_arguments or {})
+    return runtime.run_blocking(_borrow, inner, bind_arguments or {})
 
 
 def _borrow(inner: orm.Session | sqlalchemy.Connection, choice: Mapping[str, Any]) -> Connection:
@@ -128,7 +144,7 @@ def _borrow(inner: orm.Session | sqlalchemy.Connection, choice: Mapping[str, Any
             inner.flush()
         bind = choice.get("bind") or inner.get_bind(**choice)
         inner = inner.connection(bind_arguments={"bind": bind})
-    if inner_engine(inner.engine) is None:
+    if not isinstance(inner.dialect, DialectMixin):
         raise exc.ArgumentError(f"connection_of needs an engine that asyncdb made. {_SAME_KIND}")
     # One lease for each checkout, so that all its users agree on whose turn it is.
     kept = vars(inner.connection)

@@ -1,21 +1,35 @@
 # Generated from asyncdb/aio/engine/cursor.py by `make generate`. Do not edit.
 """The DB-API cursor that SQLAlchemy drives."""
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, Self
 
 from asyncdb import collector
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sqlalchemy_private import CursorBase
 from asyncdb.sync.drivers.base import Finished, ServerCursor
+from asyncdb.sync.pool.connection import PhysicalConnection
 from asyncdb.values import Result, TransactionOptions
-
-if TYPE_CHECKING:
-    from asyncdb.sync.engine.connection import SyncAdaptedConnection
 
 # Single rows are not worth a round trip each.
 _LEAST_BATCH = 50
 _BATCH_FOR_ALL = 2000
+
+
+class CursorOwner(Protocol):
+    """What a cursor needs of the adapted connection that made it."""
+
+    physical: PhysicalConnection
+
+    def current_tx_options(self) -> TransactionOptions | None: ...
+
+    def wait_for_cleanup(self, work: runtime.Event | None) -> None: ...
+
+    def call(self, method: Callable[..., Any], *args: object, **kw: object) -> Any: ...
+
+    def ping(self) -> None: ...
+
+    def __getattr__(self, name: str) -> Any: ...
 
 
 class AdaptedCursor(CursorBase):
@@ -28,7 +42,7 @@ class AdaptedCursor(CursorBase):
     # The driver's own cursor, where statements run on one.
     native: Any = None
 
-    def __init__(self, connection: "SyncAdaptedConnection", server_side: bool = False) -> None:
+    def __init__(self, connection: CursorOwner, server_side: bool = False) -> None:
         self.connection = connection
         self.server_side = server_side
         self._physical = connection.physical

@@ -7,6 +7,9 @@ its named transitions. Nothing here does I/O. docs/architecture.md draws the tra
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import Enum, auto
+from functools import cached_property
+from operator import attrgetter
+from typing import Any, Final
 
 from asyncdb.values import TransactionOptions
 
@@ -22,6 +25,14 @@ class Health(Enum):
     # The server or the network ended it, or the server stopped answering.
     LOST = auto()
 
+    @cached_property
+    def is_ending(self) -> bool:
+        return self in (Health.CLOSING, Health.LOST)
+
+    @cached_property
+    def is_lost(self) -> bool:
+        return self is Health.LOST
+
 
 class Transaction(Enum):
     """Who began the transaction, and so who may end it. The server may have ended it meanwhile."""
@@ -35,6 +46,19 @@ class Transaction(Enum):
     # The borrower began it with a BEGIN that went through asyncdb, or left it behind.
     HANDED_OVER = auto()
 
+    @cached_property
+    def has_begun(self) -> bool:
+        return self is Transaction.OURS
+
+    @cached_property
+    def is_deferred(self) -> bool:
+        return self is Transaction.DEFERRED
+
+    @cached_property
+    def is_unowned(self) -> bool:
+        """Whether a transaction that is open on the server must be the user's, on the driver."""
+        return self in (Transaction.NONE, Transaction.DEFERRED)
+
 
 class Interruption(Enum):
     """Whether a cancellation or a time-out has cut an operation short during this loan."""
@@ -45,6 +69,14 @@ class Interruption(Enum):
     # Statements run again, but the session must be reset before the next loan.
     PAST = auto()
 
+    @cached_property
+    def needs_rollback(self) -> bool:
+        return self is Interruption.NEEDS_ROLLBACK
+
+    @cached_property
+    def happened(self) -> bool:
+        return self is not Interruption.NONE
+
 
 class Access(Enum):
     """Who can send statements."""
@@ -54,6 +86,10 @@ class Access(Enum):
     # The borrower too, who has been given the driver's own connection.
     EXPOSED = auto()
 
+    @cached_property
+    def is_exposed(self) -> bool:
+        return self is Access.EXPOSED
+
 
 class SetUp(Enum):
     """Whether the user's set-up, such as a `connect` listener, may have changed the session."""
@@ -62,6 +98,19 @@ class SetUp(Enum):
     RUNNING_CUSTOM = auto()
     DONE = auto()
     DONE_CUSTOM = auto()
+
+    @cached_property
+    def is_done(self) -> bool:
+        return self in (SetUp.DONE, SetUp.DONE_CUSTOM)
+
+    @cached_property
+    def is_custom(self) -> bool:
+        return self in (SetUp.RUNNING_CUSTOM, SetUp.DONE_CUSTOM)
+
+
+def _read_only(path: str) -> Any:
+    """A property that runs no Python code. Each request reads these some forty times."""
+    return property(attrgetter(path))
 
 
 class ConnectionState:
@@ -75,6 +124,18 @@ class ConnectionState:
         "_transaction",
     )
 
+    is_ending: Final[bool] = _read_only("_health.is_ending")
+    is_lost: Final[bool] = _read_only("_health.is_lost")
+    retiring_for: Final[str | None] = _read_only("_retiring_for")
+    transaction: Final[Transaction] = _read_only("_transaction")
+    has_begun: Final[bool] = _read_only("_transaction.has_begun")
+    is_unowned: Final[bool] = _read_only("_transaction.is_unowned")
+    needs_rollback: Final[bool] = _read_only("_interruption.needs_rollback")
+    was_interrupted: Final[bool] = _read_only("_interruption.happened")
+    is_exposed: Final[bool] = _read_only("_access.is_exposed")
+    is_set_up: Final[bool] = _read_only("_set_up.is_done")
+    is_customised: Final[bool] = _read_only("_set_up.is_custom")
+
     def __init__(self) -> None:
         self._health = Health.OPEN
         self._transaction = Transaction.NONE
@@ -82,7 +143,7 @@ class ConnectionState:
         self._access = Access.EXCLUSIVE
         self._set_up = SetUp.RUNNING
         # What goes with RETIRING, and with DEFERRED.
-        self._retiring_for = ""
+        self._retiring_for: str | None = None
         self._deferred = TransactionOptions()
 
     def __repr__(self) -> str:
@@ -91,56 +152,31 @@ class ConnectionState:
 
     # Health
 
-    @property
-    def is_ending(self) -> bool:
-        return self._health is Health.CLOSING or self._health is Health.LOST
-
-    @property
-    def is_lost(self) -> bool:
-        return self._health is Health.LOST
-
-    @property
-    def retiring_for(self) -> str | None:
-        return self._retiring_for if self._health is Health.RETIRING else None
-
     def retire(self, reason: str) -> None:
         if self._health is Health.OPEN:
             self._health, self._retiring_for = Health.RETIRING, reason
 
     def close(self) -> None:
         if self._health is not Health.LOST:
-            self._health = Health.CLOSING
+            self._health, self._retiring_for = Health.CLOSING, None
 
     def lose(self) -> None:
-        self._health = Health.LOST
+        self._health, self._retiring_for = Health.LOST, None
 
     # The transaction
 
     @property
-    def transaction(self) -> Transaction:
-        return self._transaction
-
-    @property
-    def has_begun(self) -> bool:
-        return self._transaction is Transaction.OURS
-
-    @property
-    def is_unowned(self) -> bool:
-        """Whether a transaction that is open on the server must be the user's, on the driver."""
-        return self._transaction is Transaction.NONE or self._transaction is Transaction.DEFERRED
-
-    @property
     def deferred(self) -> TransactionOptions | None:
         """The options of the BEGIN that is owed, if one is."""
-        return self._deferred if self._transaction is Transaction.DEFERRED else None
+        return self._deferred if self._transaction.is_deferred else None
 
     def defer(self, tx_options: TransactionOptions) -> None:
-        if self._transaction is not Transaction.OURS:
+        if not self.has_begun:
             self._transaction, self._deferred = Transaction.DEFERRED, tx_options
 
     def drop_deferred(self) -> bool:
         """The transaction ends without ever having begun. Tells whether there was such a one."""
-        was_deferred = self._transaction is Transaction.DEFERRED
+        was_deferred = self._transaction.is_deferred
         if was_deferred:
             self._transaction = Transaction.NONE
         return was_deferred
@@ -149,21 +185,13 @@ class ConnectionState:
         self._transaction = Transaction.OURS
 
     def hand_over(self) -> None:
-        if self._transaction is not Transaction.OURS:
+        if not self.has_begun:
             self._transaction = Transaction.HANDED_OVER
 
     def end_transaction(self) -> None:
         self._transaction = Transaction.NONE
 
     # Interruptions
-
-    @property
-    def needs_rollback(self) -> bool:
-        return self._interruption is Interruption.NEEDS_ROLLBACK
-
-    @property
-    def was_interrupted(self) -> bool:
-        return self._interruption is not Interruption.NONE
 
     def interrupt(self, *, loses_transaction: bool) -> None:
         if loses_transaction:
@@ -173,29 +201,17 @@ class ConnectionState:
 
     def acknowledge_interruption(self) -> None:
         """The borrower has rolled back, and so knows that the transaction's work is gone."""
-        if self._interruption is Interruption.NEEDS_ROLLBACK:
+        if self.needs_rollback:
             self._interruption = Interruption.PAST
 
     # Access, set-up and loans
-
-    @property
-    def is_exposed(self) -> bool:
-        return self._access is Access.EXPOSED
-
-    @property
-    def is_set_up(self) -> bool:
-        return self._set_up is SetUp.DONE or self._set_up is SetUp.DONE_CUSTOM
-
-    @property
-    def is_customised(self) -> bool:
-        return self._set_up is SetUp.RUNNING_CUSTOM or self._set_up is SetUp.DONE_CUSTOM
 
     def expose(self) -> None:
         self._access = Access.EXPOSED
         self.note_statement()
 
     def note_statement(self) -> None:
-        if self._set_up is SetUp.RUNNING:
+        if not self.is_set_up:
             self._set_up = SetUp.RUNNING_CUSTOM
 
     def customise(self) -> None:
@@ -215,6 +231,7 @@ class ConnectionState:
         self._set_up = SetUp.DONE_CUSTOM if self.is_customised else SetUp.DONE
 
     def end_loan(self) -> None:
-        self._access = Access.EXCLUSIVE
-        if self._interruption is Interruption.PAST:
+        if self.is_exposed:
+            self._access = Access.EXCLUSIVE
+        if self.was_interrupted and not self.needs_rollback:
             self._interruption = Interruption.NONE

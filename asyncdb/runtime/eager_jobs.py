@@ -4,7 +4,9 @@ import asyncio
 import math
 from collections.abc import Callable, Coroutine
 from time import monotonic
-from typing import Any
+from typing import Any, Protocol, TypeVar
+
+Key = TypeVar("Key")
 
 _TICK = 0.025
 _CHECK_EVERY = 0.1
@@ -19,7 +21,7 @@ class Alarms:
         self._ticking = False
         self.is_ending = False
 
-    def set(self, key: object, delay: float, ring: Callable[[Any], None]) -> None:
+    def set(self, key: Key, delay: float, ring: Callable[[Key], None]) -> None:
         self._alarms[key] = monotonic() + delay, ring
         if not self._ticking:
             self._ticking = True
@@ -46,6 +48,10 @@ class Alarms:
             self._loop.call_later(_TICK, self._tick)
 
 
+class HasAlarms(Protocol):
+    alarms: Alarms
+
+
 class EagerJob:
     """A Job that starts at once and has no task, so its work may await only futures.
 
@@ -53,42 +59,43 @@ class EagerJob:
     gives, which may change meanwhile. `after` runs exactly once.
     """
 
-    __slots__ = ("_after", "_awaited", "_coroutine", "_shared_timer", "_started", "_time_allowed")
+    __slots__ = ("_after", "_alarms", "_awaited", "_coroutine", "_started", "_time_allowed")
 
     def __init__(
         self,
-        loop_context: Any,
+        loop_context: HasAlarms,
         work: Callable[[], Coroutine[Any, Any, None]],
         after: Callable[[], None],
         time_allowed: Callable[[], float],
     ) -> None:
-        self._shared_timer: Alarms = loop_context.alarms
+        self._alarms = loop_context.alarms
         self._coroutine = work()
         self._after = after
         self._started, self._time_allowed = monotonic(), time_allowed
-        self._shared_timer.set(self, _CHECK_EVERY, EagerJob._check)
+        self._alarms.set(self, _CHECK_EVERY, EagerJob._check)
         self._step()
 
     def _step(self, _: object = None) -> None:
         try:
             self._awaited = future = self._coroutine.send(None)
         except BaseException as end:
-            self._shared_timer.clear(self)
+            self._alarms.clear(self)
             self._after()
             if not isinstance(end, StopIteration | asyncio.CancelledError):
                 raise
         else:
-            # What a task owes to the future that it is about to wait for.
+            # asyncio expects whoever waits for a future to clear this flag, as a Task does.
             future._asyncio_future_blocking = False
             future.add_done_callback(self._step)
 
     def _check(self) -> None:
-        if monotonic() - self._started < self._time_allowed() and not self._shared_timer.is_ending:
-            self._shared_timer.set(self, _CHECK_EVERY, EagerJob._check)
+        if monotonic() - self._started < self._time_allowed() and not self._alarms.is_ending:
+            self._alarms.set(self, _CHECK_EVERY, EagerJob._check)
         else:
             self._cancel()
 
     def _cancel(self) -> None:
-        # In case that it has just completed, and the work goes on to wait for another.
-        self._shared_timer.set(self, 2 * _TICK, EagerJob._cancel)
+        # The awaited future may be done already, with `_step` about to run. Then cancelling it
+        # does nothing and the work goes on to wait for another, so this is repeated.
+        self._alarms.set(self, 2 * _TICK, EagerJob._cancel)
         self._awaited.cancel()

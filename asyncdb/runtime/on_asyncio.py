@@ -10,6 +10,7 @@ from collections.abc import (
     AsyncGenerator,
     AsyncIterable,
     AsyncIterator,
+    Awaitable,
     Callable,
     Coroutine,
     Generator,
@@ -64,7 +65,7 @@ def calling_frame() -> FrameType | None:
     return inspect.currentframe() if parent is None else parent.gr_frame
 
 
-async def resolve(value: Any) -> Any:
+async def resolve(value: Awaitable[T] | T) -> T:
     """The result of a user's callable, which may be sync or async."""
     return await value if inspect.isawaitable(value) else value
 
@@ -134,12 +135,12 @@ class Event:
         return self.is_set
 
 
-async def wait_briefly(signal: Event | None, loop_context: "LoopContext", timeout: float) -> None:
+async def wait_briefly(event: Event | None, loop_context: "LoopContext", timeout: float) -> None:
     """Cheaper and less exact than `Event.wait`. A caller that is being cancelled does not wait."""
-    if signal is None or signal.is_set or being_cancelled():
+    if event is None or event.is_set or being_cancelled():
         return
     sleeper = loop_context.loop.create_future()
-    signal._sleepers.append(sleeper)
+    event._sleepers.append(sleeper)
     loop_context.alarms.set(sleeper, timeout, _wake)
     try:
         await sleeper
@@ -165,17 +166,17 @@ class Lock:
     async def acquire(self, timeout: float | None = None) -> bool:
         if self.take():
             return True
-        turn = Event()
-        self._queue.append(turn)
+        granted = Event()
+        self._queue.append(granted)
         try:
-            return await turn.wait(timeout)
+            return await granted.wait(timeout)
         except BaseException:
-            if turn.is_set:
+            if granted.is_set:
                 self.release()
             raise
         finally:
-            if not turn.is_set:
-                self._queue.remove(turn)
+            if not granted.is_set:
+                self._queue.remove(granted)
 
     def release(self) -> None:
         if self._queue:
@@ -281,7 +282,7 @@ opening = Opening
 
 
 class LoopContext:
-    """One event loop of one process. A connection works only in the home that opened it."""
+    """One event loop of one process. A connection works only in the context that opened it."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = loop

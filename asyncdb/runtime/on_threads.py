@@ -142,9 +142,9 @@ class Event:
         return _wait(self._event.wait, timeout)
 
 
-def wait_briefly(signal: Event | None, loop_context: "LoopContext", timeout: float) -> None:
-    if signal is not None:
-        signal.wait(timeout)
+def wait_briefly(event: Event | None, loop_context: "LoopContext", timeout: float) -> None:
+    if event is not None:
+        event.wait(timeout)
 
 
 class Lock:
@@ -244,7 +244,7 @@ class Shield:
 
 
 class LoopContext:
-    """One process. A connection works only in the home that opened it."""
+    """One process. A connection works only in the process that opened it."""
 
     def __init__(self) -> None:
         self.forked = False

@@ -83,13 +83,15 @@ class LoopPool:
                 slots = self.slots
                 if not slots.join(request):
                     raise self._timeout(f"and max_waiting={self.options.max_waiting} is reached")
-                # With every slot lent, those ahead have set the timer, and nothing can be done.
+                # When every slot is lent and others are queued, they have set the time-out's
+                # timer already, and `advance` would find nothing to do.
                 if len(slots.waiting) == 1 or len(slots.lent) < self.options.max_size:
                     self.advance()
             await event.wait()
         except BaseException:
             with self.lock:
                 self.slots.leave(request)
+            # The cancellation raced with `offer`, which had handed a connection over already.
             if request.item is not None:
                 self.release(request.item)
             raise
@@ -298,7 +300,8 @@ class LoopPool:
             elif slots.unserved(now) <= 0:
                 break
             else:
-                # Once one is overdue the others are probably dead too: hope for none of them.
+                # If one ping is overdue, the other idle connections are probably dead too. Their
+                # checks then count as overdue from the start, so that new ones are opened at once.
                 hopeless = any(due <= now for due in slots.checking.values())
                 self._take_idle(physical)
                 self._check(physical, now if hopeless else now + EXPECTED_WITHIN)

@@ -100,7 +100,7 @@ class Cleanup:
     def close(self) -> runtime.Event | None:
         """Start saying goodbye to the server. Gives an event only if that is worth waiting for."""
         self.state.close()
-        self._stop_awaiting_rollback()
+        self._rollback_is_awaited = False
         if self.driver.from_creator or not self.driver.closes_at_once:
             return self._schedule(CleanupStep.CLOSE)
         if self._lock.held:
@@ -112,7 +112,7 @@ class Cleanup:
     def terminate(self) -> None:
         """Close without a word, except that an interrupted statement is still stopped first."""
         self.state.close()
-        self._stop_awaiting_rollback()
+        self._rollback_is_awaited = False
         if not self.loop_context.is_here():
             self._abandon()
         elif self._steps:
@@ -130,9 +130,6 @@ class Cleanup:
         self._rollback_is_awaited = is_awaited
         return self._schedule(CleanupStep.ROLLBACK)
 
-    def _stop_awaiting_rollback(self) -> None:
-        self._rollback_is_awaited = False
-
     def _schedule(self, step: CleanupStep) -> runtime.Event:
         self._steps.add(step)
         return self._start_cleanup()
@@ -146,7 +143,7 @@ class Cleanup:
             self._abandon()
             done.set()
             return done
-        # How most requests end, and so worth doing without a task.
+        # Most requests end in a plain ROLLBACK, so that case is spared the cost of a task.
         driver = self.driver
         simple = (
             min(self._steps) is CleanupStep.ROLLBACK

@@ -253,7 +253,7 @@ class PhysicalConnection(Operations):
 
     def end_loan(self) -> bool:
         """The part of `reset_for_reuse` that any pool class needs. Tells the same."""
-        self._stop_awaiting_rollback()
+        self._rollback_is_awaited = False
         driver, state = self.driver, self.state
         # SQLAlchemy's dialects drop an interrupted connection, and with it the locks and settings
         # that a `finally` had no chance to release. Ours is kept only if it can be made as good

@@ -18,9 +18,10 @@ from asyncdb.sync.pool.slots import Slots
 
 _FIRST_PAUSE = 0.05
 _LONGEST_PAUSE = 0.75
+# For this long after a success, connections are opened side by side and not one at a time.
 _PROVEN_FOR = 1.0
 # An attempt outlives the caller that it was for, since the next caller can use its result.
-_LEAST_PATIENCE = 5.0
+_LEAST_TIMEOUT = 5.0
 
 _log = logging.getLogger("asyncdb")
 
@@ -85,7 +86,7 @@ class Connector:
 
     def _start(self, reason: str) -> None:
         loop_pool, started = self._loop_pool, monotonic()
-        timeout = max(loop_pool.common.options.timeout, _LEAST_PATIENCE)
+        timeout = max(loop_pool.common.options.timeout, _LEAST_TIMEOUT)
         outcome: list[PhysicalConnection | Exception] = []
 
         def work() -> None:
@@ -134,7 +135,7 @@ class Connector:
         if silent:
             error = TimeoutError("timed out")
         elif diagnosis.transient:
-            # Lost while being set up is no more than a failure to connect.
+            # A connection that was lost during its set-up counts as a failure to connect.
             errors.mark(error, diagnosis._replace(kind=exc.OperationalError))
         self._refused = not (silent or diagnosis.transient)
         # A server that has never answered may be a mistake in the URL, which should show at once.

@@ -88,7 +88,8 @@ class Operations(Cleanup):
             joined = driver.in_transaction
             had_begun = state.has_begun
             if sql is not None:
-                state.note_statement()
+                if not state.is_set_up:
+                    state.note_statement()
                 if driver.engine_state.lazy_begin and not is_ordinary(sql, driver.database.lower()):
                     driver.doubt_isolation()
             # A retry begins the transaction again, which loses nothing only at its start.

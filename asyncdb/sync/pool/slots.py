@@ -17,12 +17,12 @@ EXPECTED_WITHIN = 0.25
 
 
 class Request(Generic[T]):
-    """One caller's wish for a connection, and then its loan."""
+    """One caller's place in the queue, and then the record of its loan."""
 
     __slots__ = ("error", "holder", "item", "place", "since", "traceback", "wake")
 
     wake: Callable[[], None]
-    # As it was before any of the callers that share the error had raised it.
+    # Several callers raise the same error. Each starts from this, or their frames would pile up.
     traceback: TracebackType | None
 
     def __init__(
@@ -95,7 +95,7 @@ class Slots(Generic[T]):
         self.lent[item] = request
 
     def offer(self, item: T) -> Request[T] | None:
-        """Hand a connection that is nowhere to the first in line, or else let it idle."""
+        """Hand a new or returned connection to the first in line, or else let it idle."""
         if not self.waiting:
             self.idle.append(item)
             return None

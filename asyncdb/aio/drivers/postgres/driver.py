@@ -4,7 +4,6 @@ import itertools
 import re
 import secrets
 from abc import abstractmethod
-from collections.abc import Sequence
 from functools import cache
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -19,7 +18,14 @@ from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.postgres import DEFAULT_LIMITS, CacheLimits, Host, Plan
 from asyncdb.sql import effects
 from asyncdb.sql.effects import Reuse
-from asyncdb.values import LEVELS, EngineState, TransactionOptions
+from asyncdb.values import (
+    LEVELS,
+    BoundValues,
+    Description,
+    DriverRow,
+    EngineState,
+    TransactionOptions,
+)
 
 _TEMPORARY = re.compile(r"\s*create\s+(local\s+)?temp", re.IGNORECASE)
 ASK_PARSE_SETTINGS = f"SELECT {settings.PARSE_SETTINGS}"
@@ -80,6 +86,7 @@ class PostgresDriver(Driver):
         # No other client has these names, so even an undetected pooler cannot mix them up.
         self._names = map(f"asyncdb_{secrets.token_hex(8)}_{{}}".format, itertools.count())
         self._parse_settings = settings.ParseSettings()
+        self._reports_search_path = True
         self._defaults = settings.TransactionDefaults()
         self._has_local_settings = False
 
@@ -95,7 +102,7 @@ class PostgresDriver(Driver):
         """Run SQL of our own, unprepared, and give its command tag."""
 
     @abstractmethod
-    async def fetch_portal(self, cursor: "Portal", count: int) -> list[Any]: ...
+    async def fetch_portal(self, cursor: "Portal", count: int) -> list[DriverRow]: ...
 
     @abstractmethod
     async def until_idle(self) -> None:
@@ -123,6 +130,7 @@ class PostgresDriver(Driver):
         pid, standby, read_only, name, parse_settings, defaults = row
         self.pooled = pid != self.handshake_pid() if pooler is None else pooler
         self.address = (*self.address[:2], name)
+        self._reports_search_path = self.reported_setting("search_path") is not None
         self._parse_settings.learn(parse_settings, self._reported())
         self._defaults.learn(defaults)
         return Role(standby, read_only)
@@ -153,13 +161,15 @@ class PostgresDriver(Driver):
         if self.pooled or self.engine_state.unnamed_only or len(sql) > self.limits.longest:
             return Reuse.NEVER
         if sql is ASK_PARSE_SETTINGS:
-            return Reuse.NEVER  # or a user's DEALLOCATE ALL would break statements that are new
+            # Were this kept, a user's DEALLOCATE ALL would also break their next new statement.
+            return Reuse.NEVER
         reuse, _, searches_arrays = effects.effects_of(sql)
         return Reuse.NEVER if searches_arrays and effects.has_long_array(parameters) else reuse
 
     def known_parse_settings(self) -> str | None:
         """The settings under which the next statement will be parsed, unless they are in doubt."""
-        self.notice_borrowers_statements()
+        if self.state.is_exposed:
+            self.notice_borrowers_statements()
         return self._parse_settings.known(self._reported(), self.in_transaction)
 
     async def ask_parse_settings(self, tx_options: TransactionOptions | None) -> str:
@@ -168,7 +178,8 @@ class PostgresDriver(Driver):
         return value
 
     def _reported(self) -> settings.Reported:
-        return self.reported_setting("TimeZone"), self.reported_setting("search_path")
+        path = self.reported_setting("search_path") if self._reports_search_path else None
+        return self.reported_setting("TimeZone"), path
 
     def notice_borrowers_statements(self) -> None:
         if self.state.is_exposed and self.borrower_ran_statements():
@@ -178,7 +189,7 @@ class PostgresDriver(Driver):
         """Whether any may have run on the driver's own connection since our last one."""
         return True
 
-    def finished(self, sql: str, parameters: Any, status: str) -> None:
+    def finished(self, sql: str, parameters: BoundValues, status: str) -> None:
         """Follow what a statement did to the session."""
         if status.startswith(("SET", "RESET")) or effects.effects_of(sql).sets:
             if effects.may_change_parsing(sql, parameters):
@@ -285,8 +296,9 @@ class PostgresDriver(Driver):
         self._defaults.were_reset()
 
     def end_loan(self) -> None:
-        self.notice_borrowers_statements()
-        super().end_loan()
+        if self.state.is_exposed:
+            self.notice_borrowers_statements()
+            self.doubt_isolation()
 
     @property
     def defaults_changed(self) -> bool:
@@ -372,17 +384,17 @@ class Portal(ServerCursor):
     """A named cursor, which lasts until its transaction ends."""
 
     def __init__(
-        self, driver: PostgresDriver, name: str, description: Sequence[Any] | None, state: Any
+        self, driver: PostgresDriver, name: str, description: Description | None, state: Any
     ) -> None:
         self.name = name
         self.description = description
         self.state = state
         # Rows that have left the server already.
-        self.ahead: list[Any] = []
+        self.ahead: list[DriverRow] = []
         self._driver = driver
         self._transaction: int | None = driver.transactions
 
-    async def fetch(self, count: int) -> list[Any]:
+    async def fetch(self, count: int) -> list[DriverRow]:
         # Asking the server would abort whichever transaction has the connection by now.
         if self._transaction != self._driver.transactions:
             raise exc.ResourceClosedError("This stream was closed when its transaction ended")

@@ -1,20 +1,21 @@
-"""Converting many rows without setting the garbage collector off again and again."""
+"""Converting many rows with the garbage collector paused.
+
+Each new row counts towards the next collection, and those collections take longer than making the
+rows. The pause is process-wide, so it never spans an await.
+"""
 
 import gc
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-T = TypeVar("T")
+Old = TypeVar("Old")
+New = TypeVar("New")
 
 MANY = 500
 
 
-def replace_all(old: list[Any], new: Iterable[T]) -> list[T]:
-    """List `new`, which is made from `old`, and empty `old`.
-
-    Rows hold no cycles, yet the collections that making them triggers take longer than the making.
-    Nothing is awaited while the collector is paused.
-    """
+def replace_all(old: list[Old], new: Iterable[New]) -> list[New]:
+    """Make a list of `new`, which is computed lazily from `old`, and then empty `old`."""
     pause = len(old) > MANY and gc.isenabled()
     if pause:
         gc.disable()

@@ -3,20 +3,41 @@
 tests/test_private_names.py fails clearly when an upgrade changes one of them.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from itertools import repeat
 from types import SimpleNamespace
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import sqlalchemy
 from sqlalchemy import pool, util
-from sqlalchemy.engine import AdaptedConnection, Dialect, Row
+from sqlalchemy.engine import AdaptedConnection, Row
 from sqlalchemy.engine.cursor import CursorResultMetaData
 from sqlalchemy.sql import compiler
-from sqlalchemy.types import TypeEngine
 from sqlalchemy.util import concurrency
 
 from asyncdb.collector import replace_all
+
+if TYPE_CHECKING:
+    from sqlalchemy import ClauseElement, Connection, Dialect
+    from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
+    from sqlalchemy.engine.default import DefaultExecutionContext
+    from sqlalchemy.engine.interfaces import DBAPIConnection, SchemaTranslateMapType
+    from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+    from sqlalchemy.pool import ConnectionPoolEntry, PoolProxiedConnection
+    from sqlalchemy.pool.base import _CreatorFnType, _CreatorWRecFnType
+    from sqlalchemy.sql.cache_key import CacheKey
+    from sqlalchemy.sql.compiler import Compiled, ExpandedState, SQLCompiler
+    from sqlalchemy.types import TypeEngine
+
+    from asyncdb.values import Description, DriverRow
+
+    # What a pool calls to connect, with or without the record that the connection is for.
+    Creator: TypeAlias = _CreatorFnType | _CreatorWRecFnType
+    Create: TypeAlias = Callable[[ConnectionPoolEntry], DBAPIConnection]
+
+T = TypeVar("T")
 
 IS_2_0 = sqlalchemy.__version__.startswith("2.0.")
 
@@ -29,7 +50,12 @@ as_bool = util.asbool
 # Not Row[Any], which in 2.1 has just one column.
 AnyRow: TypeAlias = Row
 
-Processor = Callable[[Any], Any]
+# A type's conversion of one value for the driver.
+Processor: TypeAlias = Callable[[Any], object]
+# A statement's values, by parameter name.
+Values: TypeAlias = MutableMapping[str, Any]
+# SQLAlchemy's own expansion of IN lists. It replaces each list in the mapping with its items.
+Expand: TypeAlias = Callable[[Values], compiler.ExpandedState]
 
 # Connections and pools
 
@@ -39,11 +65,11 @@ class AdaptedBase(AdaptedConnection):
 
     __slots__ = ()
 
-    def expose(self) -> Any:
+    def expose(self) -> object:
         raise NotImplementedError
 
     @property
-    def _connection(self) -> Any:  # type: ignore[override]
+    def _connection(self) -> object:  # type: ignore[override]
         return self.expose()
 
 
@@ -65,7 +91,7 @@ class PoolBase(pool.QueuePool):
     # So that logging set up for "sqlalchemy.pool" goes on applying.
     _sqla_logger_namespace = "sqlalchemy.pool.impl.QueuePool"
 
-    def __init__(self, creator: Any, is_async: bool, **kw: Any) -> None:
+    def __init__(self, creator: Creator, is_async: bool, **kw: Any) -> None:
         pool.Pool.__init__(self, creator, **kw)
         self._is_asyncio = is_async
 
@@ -73,21 +99,21 @@ class PoolBase(pool.QueuePool):
     def commits_on_return(self) -> bool:
         return self._reset_on_return is pool.reset_commit
 
-    def lend(self) -> Any:
+    def lend(self) -> ConnectionPoolEntry:
         raise NotImplementedError
 
-    def take_back(self, record: Any) -> None:
+    def take_back(self, record: ConnectionPoolEntry) -> None:
         raise NotImplementedError
 
-    def disconnected(self, dbapi_connection: Any) -> None:
-        """An error was judged to be a disconnect that concerns the whole pool."""
+    def disconnected(self, dbapi_connection: DBAPIConnection | None) -> None:
+        """SQLAlchemy took an error for a disconnect, and would replace all connections."""
         raise NotImplementedError
 
-    def new_record(self, spare: Any | None) -> Any:
+    def new_record(self, spare: ConnectionPoolEntry | None) -> ConnectionPoolEntry:
         """Connect, with SQLAlchemy's events. A spare record keeps its `record_info`."""
         if spare is None:
             return self._create_connection()
-        spare.get_connection()
+        spare.get_connection()  # type: ignore[attr-defined]
         return spare
 
     def inherited_arguments(self) -> dict[str, Any]:
@@ -101,35 +127,42 @@ class PoolBase(pool.QueuePool):
             "_dispatch": self.dispatch,
         }
 
-    def _do_get(self) -> Any:
+    def _do_get(self) -> ConnectionPoolEntry:
         return self.lend()
 
-    def _do_return_conn(self, record: Any) -> None:
+    def _do_return_conn(self, record: ConnectionPoolEntry) -> None:
         self.take_back(record)
 
     def _invalidate(
-        self, connection: Any, exception: BaseException | None = None, _checkin: bool = True
+        self,
+        connection: PoolProxiedConnection,
+        exception: BaseException | None = None,
+        _checkin: bool = True,
     ) -> None:
         self.disconnected(getattr(connection, "dbapi_connection", None))
         if _checkin and getattr(connection, "is_valid", False):
             connection.invalidate(exception)
 
 
-def set_connection_class(engine_class: Any, connection_class: type) -> None:
+def set_connection_class(
+    engine_class: type[AsyncEngine], connection_class: type[AsyncConnection]
+) -> None:
     engine_class._connection_cls = connection_class
 
 
-def has_listeners(connection: Any) -> bool:
+def has_listeners(connection: Connection) -> bool:
     """Whether the connection or its engine has any event listener. Cheaper than asking for one."""
     return bool(connection._has_events or connection.engine._has_events)
 
 
-def is_stale(record: Any) -> bool:
-    """Whether the record was invalidated softly."""
-    return bool(record._soft_invalidate_time > record.starttime)
+def is_stale(record: ConnectionPoolEntry) -> bool:
+    """Whether `invalidate(soft=True)` has asked for the record's connection to be replaced."""
+    return bool(record._soft_invalidate_time > record.starttime)  # type: ignore[attr-defined]
 
 
-def wrap_creator(engine_pool: Any, wrap: Callable[[Callable[[Any], Any], Any], Any]) -> None:
+def wrap_creator(
+    engine_pool: pool.Pool, wrap: Callable[[Create, ConnectionPoolEntry], DBAPIConnection]
+) -> None:
     """Have `wrap(create, record)` make each new connection of a pool."""
     create = engine_pool._invoke_creator
     engine_pool._creator = lambda connection_record=None: wrap(create, connection_record)
@@ -152,7 +185,7 @@ def asyncpg_error(dbapi: Any, error: Exception, fallback: str | None = None) -> 
     return translated  # type: ignore[no-any-return]
 
 
-def psycopg_context(dialect: Any) -> Any:
+def psycopg_context(dialect: PGDialect_psycopg) -> object:
     """The adapters in which the psycopg dialect registers its JSON and hstore handling."""
     return dialect._psycopg_adapters_map
 
@@ -160,16 +193,17 @@ def psycopg_context(dialect: Any) -> Any:
 # Compiling and binding
 
 
-def cache_key(statement: Any) -> Any:
-    """None, or an object whose `.key` is the statement's shape without its values."""
+def cache_key(statement: ClauseElement) -> CacheKey | None:
+    """None if it cannot be cached. The `.key` is the statement's shape without its values."""
     return statement._generate_cache_key()
 
 
-def was_run_before(statement: Any) -> bool:
+def was_run_before(statement: ClauseElement) -> bool:
+    """Whether this very object has been asked for its cache key, which it then remembers."""
     return "_generate_cache_key" in vars(statement)
 
 
-def selected_entities(statement: Any) -> list[type]:
+def selected_entities(statement: ClauseElement) -> list[type]:
     """The ORM classes that a statement selects or returns whole."""
     statement = getattr(statement, "_resolved", statement)  # of a lambda statement
     chosen = getattr(statement, "_raw_columns", None) or getattr(statement, "_returning", ())
@@ -178,8 +212,12 @@ def selected_entities(statement: Any) -> list[type]:
 
 
 def compile_statement(
-    statement: Any, dialect: Any, key: Any, columns: Sequence[str], schemas: Any
-) -> Any:
+    statement: ClauseElement,
+    dialect: Dialect,
+    key: CacheKey | None,
+    columns: Sequence[str],
+    schemas: SchemaTranslateMapType | None,
+) -> Compiled:
     return statement._compiler(
         dialect,
         cache_key=key,
@@ -189,7 +227,7 @@ def compile_statement(
     )
 
 
-def needs_context(compiled: Any) -> bool:
+def needs_context(compiled: SQLCompiler) -> bool:
     """Whether binding takes more than converting each value."""
     return bool(
         compiled.insert_prefetch
@@ -200,13 +238,15 @@ def needs_context(compiled: Any) -> bool:
     )
 
 
-def bind_processors(compiled: Any) -> Mapping[str, Any]:
-    return compiled._bind_processors  # type: ignore[no-any-return]
+def bind_processors(compiled: SQLCompiler) -> Mapping[str, Processor]:
+    # A list of tuples has several, but such a statement needs a context, which applies them.
+    return compiled._bind_processors  # type: ignore[return-value]
 
 
-def bound_values(compiled: Any, key: Any, parameters: Any) -> dict[str, Any]:
+def bound_values(
+    compiled: SQLCompiler, key: CacheKey | None, parameters: Mapping[str, object] | None
+) -> Values:
     """The values of a statement with cache key `key`, by parameter name, unconverted."""
-    values: dict[str, Any]
     if key is None or (key is compiled.cache_key and (IS_2_0 or not key.params)):
         values = compiled.construct_params(parameters, None, False)
     elif IS_2_0:
@@ -215,73 +255,78 @@ def bound_values(compiled: Any, key: Any, parameters: Any) -> dict[str, Any]:
         values = compiled.construct_params(
             parameters, key.bindparams, False, _collected_params=key.params
         )
-    return values  # type: ignore[no-any-return]
+    return values
 
 
 def new_context(
-    compiled: Any,
-    statement: Any,
-    key: Any,
-    parameters: Sequence[Any],
-    options: Mapping[str, Any],
-    connection: Any,
-    dbapi_connection: Any,
-) -> Any:
-    """SQLAlchemy's execution context: defaults applied, IN expanded, values converted."""
-    dialect = compiled.dialect
+    compiled: Compiled,
+    statement: ClauseElement,
+    key: CacheKey | None,
+    parameters: Sequence[Mapping[str, object]],
+    options: Mapping[str, object],
+    connection: object,
+    dbapi_connection: object,
+) -> DefaultExecutionContext:
+    """SQLAlchemy's execution context: defaults applied, IN expanded, values converted.
+
+    The two connections are stand-ins. The second needs only a `cursor` method.
+    """
+    dialect: Any = compiled.dialect
     common = (dialect, connection, dbapi_connection, options, compiled)
     if isinstance(compiled, compiler.DDLCompiler):
-        return dialect.execution_ctx_cls._init_ddl(*common)
+        return dialect.execution_ctx_cls._init_ddl(*common)  # type: ignore[no-any-return]
     extra = {} if IS_2_0 or key is None else {"param_dict": key.params}
     extracted = None if key is None else key.bindparams
-    return dialect.execution_ctx_cls._init_compiled(
+    return dialect.execution_ctx_cls._init_compiled(  # type: ignore[no-any-return]
         *common, parameters, statement, extracted, **extra
     )
 
 
-def mark_buffered(context: Any) -> None:
+def mark_buffered(context: DefaultExecutionContext) -> None:
     """The statement needed no server-side cursor, so `await execute()` may return its result."""
     context._is_server_side = False
 
 
-def prepare_cursor(context: Any) -> None:
+def prepare_cursor(context: DefaultExecutionContext) -> None:
     """Set up Oracle's out variables, output handlers and input sizes."""
-    context.pre_exec()
+    context.pre_exec()  # type: ignore[no-untyped-call]
     if sizes := context._prepare_set_input_sizes():
         context.dialect.do_set_input_sizes(context.cursor, sizes, context)
 
 
-def returned_by_variables(context: Any) -> tuple[Any, list[Any]] | None:
+def returned_by_variables(
+    context: DefaultExecutionContext,
+) -> tuple[Description, list[DriverRow]] | None:
     """The description and rows of an Oracle RETURNING, if the statement has one."""
     if not getattr(context.compiled, "_oracle_returning", False):
         return None
-    context.post_exec()
-    strategy = context.cursor_fetch_strategy
+    context.post_exec()  # type: ignore[no-untyped-call]
+    strategy: Any = context.cursor_fetch_strategy  # post_exec has put a fully buffered one there
     return strategy.alternate_cursor_description, list(strategy._rowbuffer)
 
 
-def bind_processor(type_: TypeEngine[Any], dialect: Dialect) -> Processor | None:
+def bind_processor(type_: TypeEngine[T], dialect: Dialect) -> Processor | None:
     return type_._cached_bind_processor(dialect)
 
 
-def binds_through_sql(type_: TypeEngine[Any], dialect: Dialect) -> bool:
+def binds_through_sql(type_: TypeEngine[T], dialect: Dialect) -> bool:
     """Whether the type wraps its values in a SQL expression."""
     return type_.dialect_impl(dialect)._has_bind_expression
 
 
-def underlying_type(type_: TypeEngine[Any], dialect: Dialect) -> TypeEngine[Any]:
+def underlying_type(type_: TypeEngine[T], dialect: Dialect) -> TypeEngine[Any]:
     return type_._unwrapped_dialect_impl(dialect)
 
 
 class ExpansionHook(compiler.SQLCompiler):
     """Lets a compiler rewrite long IN lists, whose length is known only at execution."""
 
-    def expand(self, values: dict[str, Any], expand: Callable[[dict[str, Any]], Any]) -> Any:
+    def expand(self, values: Values, expand: Expand) -> ExpandedState:
         return expand(values)
 
     def _process_parameters_for_postcompile(
-        self, parameters: Any, _populate_self: bool = False
-    ) -> Any:
+        self, parameters: Values, _populate_self: bool = False
+    ) -> ExpandedState:
         usual = super()._process_parameters_for_postcompile
         return usual(parameters, True) if _populate_self else self.expand(parameters, usual)
 
@@ -289,7 +334,7 @@ class ExpansionHook(compiler.SQLCompiler):
 # Rows
 
 
-def buffered_row(result: Any) -> Any:
+def buffered_row(result: Any) -> AnyRow | None:
     """An AsyncResult's next row if that has arrived already, and otherwise None."""
     arrived = getattr(result._real_result.cursor_strategy, "_rowbuffer", None)
     return result._onerow_getter(result) if arrived and not result._unique_filter_state else None
@@ -300,26 +345,28 @@ class RowMaker:
 
     __slots__ = ("_indexes", "_metadata", "_processors")
 
-    def __init__(self, metadata: Any) -> None:
+    def __init__(self, metadata: CursorResultMetaData) -> None:
         self._metadata = metadata
         self._processors = metadata._effective_processors
         self._indexes = metadata._key_to_index
 
     @classmethod
-    def describe(cls, context: Any, description: Any) -> "RowMaker":
+    def describe(
+        cls, context: DefaultExecutionContext, description: Description | None
+    ) -> RowMaker:
         result: Any = SimpleNamespace(context=context)
-        return cls(CursorResultMetaData(result, description))
+        return cls(CursorResultMetaData(result, description))  # type: ignore[arg-type]
 
-    def keyed_by(self, compiled: Any, statement: Any) -> "RowMaker":
+    def keyed_by(self, compiled: Compiled, statement: ClauseElement) -> RowMaker:
         """The same, also answering to the column objects of another statement of this shape."""
-        context = SimpleNamespace(compiled=compiled, invoked_statement=statement)
+        context: Any = SimpleNamespace(compiled=compiled, invoked_statement=statement)
         metadata = self._metadata._adapt_to_context(context)
         return self if metadata is self._metadata else RowMaker(metadata)
 
-    def one(self, row: Any) -> AnyRow:
+    def one(self, row: DriverRow) -> AnyRow:
         return Row(self._metadata, self._processors, self._indexes, row)
 
-    def many(self, rows: list[Any]) -> list[AnyRow]:
+    def many(self, rows: list[DriverRow]) -> list[AnyRow]:
         """Empties `rows`."""
-        shared = repeat(self._metadata), repeat(self._processors), repeat(self._indexes)
-        return replace_all(rows, map(Row, *shared, rows))
+        common = repeat(self._metadata), repeat(self._processors), repeat(self._indexes)
+        return replace_all(rows, map(Row, *common, rows))

@@ -8,7 +8,7 @@ takes the type from there, and drops the branch before it plans the query.
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from operator import methodcaller
@@ -30,11 +30,12 @@ _ITEM = "asyncdb_item"
 
 
 class Array(NamedTuple):
-    values: list[Any]
+    values: Sequence[object]
     # What SQLAlchemy writes after each placeholder, as in `::VARCHAR COLLATE "C"`, or nothing.
     cast: str
     # Whether the cast or the driver gives the items a type. If not, the server infers one.
     is_typed: bool
+    # Whether every item is of a type in _COMMON.
     is_common: bool
 
     def written(self, placeholder: str) -> str:
@@ -43,7 +44,7 @@ class Array(NamedTuple):
 
 
 def as_array(values: list[Any], cast: str, driver: str, is_alone: bool) -> Array | None:
-    """None if the driver would send these values otherwise in an array than one by one.
+    """None if the driver would send these values differently in an array than one by one.
 
     `is_alone` is false for items that are in tuples or wrapped in SQL.
     """
@@ -66,7 +67,7 @@ def as_array(values: list[Any], cast: str, driver: str, is_alone: bool) -> Array
     return Array(values, cast, is_typed, is_common)
 
 
-def zones_suit_text(moments: list[Any]) -> bool:
+def zones_suit_text(moments: Iterable[object]) -> bool:
     """Whether these times are all naive, or all have an offset that the server reads as text.
 
     psycopg sends a lone time in binary, and one in an array or a COPY as text.
@@ -100,7 +101,8 @@ def _widened(values: list[Any], kinds: set[type], cast: str, is_alone: bool) -> 
 
 
 def compares_alike_with_any_type(array: Array) -> bool:
-    present = list(filter(None, array.values))
+    """Whether `= ANY` finds the same rows as IN, whichever type the left side has."""
+    present: list[Any] = list(filter(None, array.values))
     kinds = set(map(type, present))
     if kinds <= {int} and (array.cast in _INTEGER_CASTS or (array.is_typed and not array.cast)):
         # A REAL holds these exactly. With no cast, zeros alone could be of any type.
@@ -126,6 +128,7 @@ def may_be_rejected(array: Array, is_alone: bool) -> bool:
 
 
 def _in_type_of(left: str, array: str, sample: str = "NULL") -> str:
+    """The array, converted to the type that it has in common with the left side."""
     return f"CASE WHEN true THEN {array} ELSE ARRAY[{left}, {sample}] END"
 
 
@@ -140,7 +143,7 @@ def for_values(condition: Condition, placeholder: str, array: Array) -> str | No
     if condition.left is None and not is_alike:
         return None
     # The server hashes an array only if it has the left side's own type, and otherwise searches
-    # it once for each row. Integers come in several.
+    # it once for each row. Integers come in several widths.
     if condition.left is not None and (not is_alike or _may_differ_in_width(condition.left, array)):
         if array.is_typed:
             written = _in_type_of(condition.left, written, f"({written})[1]")

@@ -14,6 +14,7 @@ from asyncdb.sql.text import Kind, spans
 _PLACEHOLDERS = re.compile(r"%%|%\([^)]*\)s|__\[SCHEMA_[^\]]*\]")
 _TOKENS = re.compile(r"::|:?[\w$#.\x80-\U0010ffff]+|[-+*/<>=~!@%^&|`?]+|\S")
 _WORD = re.compile(r":?[\w$.\x80-\U0010ffff]")
+# For each closing bracket, the one that opens it.
 _OPENERS = {")": "(", "]": "[", "end": "case"}
 # What can only come before a whole expression.
 _BOUNDARIES = frozenset(
@@ -26,7 +27,7 @@ _BOUNDARIES = frozenset(
 _OPERATORS = frozenset(
     {"+", "-", "*", "/", "%", "%%", "||", "&", "|", "^", "->", "->>", "::", "collate"}
 )
-# With w for a word, g for a bracketed group and o for such an operator.
+# The form of a left side: w is a word, g a bracketed group and o one of those operators.
 _EXPRESSION = re.compile(r"o?[wg]g*(?:o[wg]g*)*")
 
 
@@ -35,6 +36,7 @@ class Condition(NamedTuple):
 
     # None unless it is certain where the left side begins.
     start: int | None
+    # Where IN or NOT IN begins.
     keyword: int
     end: int
     is_negated: bool

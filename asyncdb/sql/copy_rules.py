@@ -2,7 +2,7 @@
 
 An INSERT gives a value a type first, by SQLAlchemy's cast or psycopg's choice, and the server
 then converts it to the column's type. COPY reads the value as the column's type at once. The
-rules here name the cases in which both roads end at the same value. Any other takes INSERT.
+rules here name the cases in which both store the same value. Any other uses INSERT.
 
 Values are looked at a column at a time, by built-in functions, to keep a load fast.
 """
@@ -94,7 +94,10 @@ def catalog_parameters(table: str, casts: Mapping[str, str]) -> dict[str, object
 
 
 def can_copy(
-    catalog: Sequence[RealColumn], names: Sequence[str], rows: Sequence[Sequence[Any]], driver: str
+    catalog: Sequence[RealColumn],
+    names: Sequence[str],
+    rows: Sequence[Sequence[object]],
+    driver: str,
 ) -> bool:
     """`names` are the columns that the rows fill."""
     left_out = {column.name: column for column in catalog}
@@ -112,13 +115,14 @@ def can_copy(
     return not any(column.needs_insert_if_left_out for column in left_out.values())
 
 
-def _items(column: RealColumn, values: list[Any]) -> tuple[list[Any], set[type]]:
+def _items(column: RealColumn, values: list[object]) -> tuple[list[Any], set[type]]:
     """The values, or the items of an array column's lists, and their types apart from None."""
-    kinds = set(map(type, values)) - {NoneType}
+    items: list[Any] = values
+    kinds = set(map(type, items)) - {NoneType}
     while column.is_array and kinds == {list}:
-        values = list(chain.from_iterable(filter(None, values)))
-        kinds = set(map(type, values)) - {NoneType}
-    return values, kinds
+        items = list(chain.from_iterable(filter(None, items)))
+        kinds = set(map(type, items)) - {NoneType}
+    return items, kinds
 
 
 # SQLAlchemy's cast
@@ -130,7 +134,7 @@ _CUTS_STRINGS = re.compile(r"(?:VAR|N)?CHAR(?:\((\d+)\))?")
 _MODIFIERS = re.compile(r"\([\d, -]+\)|(?<=INTERVAL) [A-Z ]+")
 
 
-def _cast_changes_nothing(column: RealColumn, values: list[Any]) -> bool:
+def _cast_changes_nothing(column: RealColumn, values: list[object]) -> bool:
     if not column.cast:
         return True
     cast = column.cast.replace("[]", "")
@@ -195,7 +199,7 @@ _READERS = {
 }
 
 
-def _reads_back_from_text(column: RealColumn, values: list[Any]) -> bool:
+def _reads_back_from_text(column: RealColumn, values: list[object]) -> bool:
     items, kinds = _items(column, values)
     if column.is_array and items is values and not kinds <= {str}:
         return False
@@ -210,7 +214,7 @@ def _reads_back_from_text(column: RealColumn, values: list[Any]) -> bool:
             return False
         elif name in ("builtins.float", "datetime.time", "datetime.datetime"):
             alike = items if len(kinds) == 1 else [item for item in items if type(item) is kind]
-            # Zero goes too, and is the same by either road.
+            # This drops zeros along with None. COPY and INSERT agree on those.
             present: list[Any] = list(filter(None, alike))
             if not (_floats_agree if kind is float else _zones_agree)(column, present):
                 return False
@@ -231,7 +235,7 @@ def _floats_agree(column: RealColumn, numbers: list[float]) -> bool:
     return True
 
 
-def _zones_agree(column: RealColumn, moments: list[Any]) -> bool:
+def _zones_agree(column: RealColumn, moments: list[object]) -> bool:
     if not any(map(attrgetter("tzinfo"), moments)):
         return True
     # For any other column, COPY would drop the offset.

@@ -1,7 +1,7 @@
-"""What a PostgreSQL statement's text tells about its dealings with the session's settings.
+"""What a PostgreSQL statement's text tells about how it uses or changes session settings.
 
-A wrong "yes" to a "may" costs only time, so the text is searched as it is, with its strings and
-comments.
+The `may_` functions must never miss a change, while a false alarm costs only time. So the text is
+searched as it is, strings and comments included.
 """
 
 import re
@@ -96,7 +96,7 @@ def sets_locally(sql: str, parameters: object) -> bool:
 
 
 def has_long_array(parameters: object) -> bool:
-    """A generic plan takes an array for ten items, and then searches it once for each row."""
+    """Whether to avoid a generic plan, which assumes ten items and scans them for each row."""
     return any(type(value) is list and len(value) > _LONG_ARRAY for value in _values(parameters))
 
 

@@ -1,7 +1,5 @@
 """Two forms of INSERT that a bulk load needs, and that SQLAlchemy has no option for."""
 
-from typing import Any
-
 from sqlalchemy import Insert
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
@@ -25,18 +23,18 @@ class InsertByPosition(Insert):
 
 
 @compiles(InsertOverIdentity)
-def _over_identity(insert: Insert, compiler: SQLCompiler, **kw: Any) -> str:
+def _over_identity(insert: Insert, compiler: SQLCompiler, **kw: object) -> str:
     table, columns, values = _parts(insert, compiler, kw)
     return f"{table}{columns} OVERRIDING SYSTEM VALUE{values}"
 
 
 @compiles(InsertByPosition)
-def _by_position(insert: Insert, compiler: SQLCompiler, **kw: Any) -> str:
+def _by_position(insert: Insert, compiler: SQLCompiler, **kw: object) -> str:
     table, _, values = _parts(insert, compiler, kw)
     return table + values
 
 
-def _parts(insert: Insert, compiler: SQLCompiler, kw: dict[str, Any]) -> tuple[str, str, str]:
+def _parts(insert: Insert, compiler: SQLCompiler, kw: dict[str, object]) -> tuple[str, str, str]:
     """SQLAlchemy's statement, cut before its list of columns and before VALUES."""
     sql: str = compiler.visit_insert(insert, **kw)  # type: ignore[no-untyped-call]
 

@@ -1,12 +1,18 @@
-"""What a bulk load goes into, and how its rows are converted on the way."""
+"""What a bulk load goes into, and how its rows are converted on the way.
+
+A loaded row gets the defaults and conversions that SQLAlchemy's INSERT would give it. The caller
+sends each batch, by COPY where `can_copy` allows it and otherwise by INSERT.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import repeat
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import sqlalchemy
-from sqlalchemy import TableClause, exc, inspect
+from sqlalchemy import ColumnClause, TableClause, exc, inspect
 from sqlalchemy.engine import Dialect
 from sqlalchemy.types import NullType
 
@@ -14,11 +20,18 @@ from asyncdb import errors
 from asyncdb import sqlalchemy_private as private
 from asyncdb.sql import copy_rules
 from asyncdb.sql.inserts import InsertByPosition, InsertOverIdentity
-from asyncdb.sql.statements import Statement
-from asyncdb.values import Target
+from asyncdb.sql.statements import Schemas, Statement
+from asyncdb.values import DriverRow, Target
+
+if TYPE_CHECKING:
+    from sqlalchemy.orm import Mapper
+
+    _Column: TypeAlias = ColumnClause[object]
+    # Gives the value of a column that a row leaves out.
+    _Fill: TypeAlias = Callable[["_DefaultContext"], object]
 
 
-def _table_of(target: Any) -> tuple[TableClause, Any]:
+def _table_of(target: object) -> tuple[TableClause, Mapper[object] | None]:
     """The table, and the mapper if there is one."""
     if isinstance(target, str):
         schema, _, name = target.rpartition(".")
@@ -37,7 +50,7 @@ def _table_of(target: Any) -> tuple[TableClause, Any]:
     return mapper.local_table, mapper
 
 
-def as_query(source: Any) -> Statement:
+def as_query(source: object) -> Statement:
     """What `copy_out` reads: a statement as it is, and all of a table."""
     if isinstance(source, sqlalchemy.Executable):
         return source
@@ -50,12 +63,12 @@ def as_query(source: Any) -> Statement:
 class _DefaultContext:
     """What a column's default function is given, as in an INSERT."""
 
-    def __init__(self, dialect: Dialect, parameters: dict[str, Any]) -> None:
+    def __init__(self, dialect: Dialect, parameters: dict[str, object]) -> None:
         self.dialect = dialect
         self.current_parameters = parameters
-        self.current_column: Any = None
+        self.current_column: _Column | None = None
 
-    def get_current_parameters(self, isolate_multiinsert_groups: bool = True) -> dict[str, Any]:
+    def get_current_parameters(self, isolate_multiinsert_groups: bool = True) -> dict[str, object]:
         return self.current_parameters
 
 
@@ -63,7 +76,7 @@ class Load:
     """One call of `copy_in`. The first row settles the columns, if the caller did not."""
 
     def __init__(
-        self, target: Any, columns: Sequence[str] | None, dialect: Dialect, schemas: Any
+        self, target: object, columns: Sequence[str] | None, dialect: Dialect, schemas: Schemas
     ) -> None:
         if isinstance(columns, str):
             raise exc.ArgumentError("'columns' is a list of names, not one string")
@@ -74,24 +87,25 @@ class Load:
         self._schemas = schemas or {}
         self._names = None if columns is None else list(columns)
         self._chosen = columns is not None
+        # How many values each row has, or -1 before the first.
         self._width = -1
-        self._columns: list[Any] = []
+        self._columns: list[_Column] = []
         # Columns that are not given but get a value in Python, each with a function for it.
-        self._filled: list[tuple[Any, Callable[[Any], Any]]] = []
+        self._filled: list[tuple[_Column, _Fill]] = []
         # Only an INSERT can apply a default or a conversion that is written in SQL.
         self.needs_insert = False
         # The table as PostgreSQL has it, which may not be as it was declared. None until asked.
         self.catalog: list[copy_rules.RealColumn] | None = None
         self.count = 0
-        self.batch: list[Sequence[Any]] = []
+        self.batch: list[Sequence[object]] = []
 
-    def add(self, row: Any) -> None:
+    def add(self, row: object) -> None:
         self.count += 1
         if type(row) is not tuple or len(row) != self._width:
             row = self._as_tuple(row)
         self.batch.append(self._with_defaults(row) if self._filled else row)
 
-    def _as_tuple(self, row: Any) -> tuple[Any, ...]:
+    def _as_tuple(self, row: Any) -> tuple[object, ...]:
         is_mapping = isinstance(row, Mapping)
         if not is_mapping and (isinstance(row, str | bytes) or not isinstance(row, Sequence)):
             raise self._bad_row(f"is a {type(row).__name__}, not a tuple or a mapping")
@@ -117,6 +131,7 @@ class Load:
         return exc.ArgumentError(f"copy_in loaded nothing: row {self.count} {problem}")
 
     def _settle(self, keys: list[str] | None, width: int) -> None:
+        """Fix the columns and their defaults. `keys` are the first row's, if it is a mapping."""
         table = self._table
         if self._names is None:
             stored = [c.key for c in table.c if getattr(c, "computed", None) is None]
@@ -137,9 +152,9 @@ class Load:
         if any(private.binds_through_sql(c.type, self._dialect) for c in self._columns):
             self.needs_insert = True
 
-    def _column(self, name: str) -> Any:
+    def _column(self, name: str) -> _Column:
         table = self._table
-        found = None if self._mapper is None else self._mapper.columns.get(name)
+        found: _Column | None = None if self._mapper is None else self._mapper.columns.get(name)
         if found is None or not table.c.contains_column(found):
             found = table.c.get(name)
         if found is None:
@@ -150,12 +165,13 @@ class Load:
             )
         return found
 
-    def _default(self, column: Any) -> Callable[[Any], Any] | None:
+    def _default(self, column: _Column) -> _Fill | None:
         mapper, default = self._mapper, getattr(column, "default", None)
-        if mapper is not None and mapper.polymorphic_on is column:
-            return lambda context: mapper.polymorphic_identity
-        if mapper is not None and mapper.version_id_col is column and mapper.version_id_generator:
-            return lambda context: mapper.version_id_generator(None)
+        if mapper is not None:
+            if mapper.polymorphic_on is column:
+                return lambda context: mapper.polymorphic_identity
+            if mapper.version_id_col is column and (generate := mapper.version_id_generator):
+                return lambda context: generate(None)
         if default is None or getattr(default, "is_sentinel", False):
             return None
         if default.is_callable:
@@ -165,17 +181,18 @@ class Load:
         self.needs_insert = True
         return None
 
-    def _with_defaults(self, row: tuple[Any, ...]) -> tuple[Any, ...]:
+    def _with_defaults(self, row: tuple[object, ...]) -> tuple[object, ...]:
         values = {column.key: value for column, value in zip(self._columns, row, strict=False)}
         context = _DefaultContext(self._dialect, values)
-        for context.current_column, fill in self._filled:
+        for column, fill in self._filled:
+            context.current_column = column
             try:
-                values[context.current_column.key] = fill(context)
+                values[column.key] = fill(context)
             except Exception as error:
-                raise self._bad_value(error, self.count, context.current_column) from error
+                raise self._bad_value(error, self.count, column) from error
         return tuple(values.values())
 
-    def _bad_value(self, error: Exception, number: int, column: Any) -> Exception:
+    def _bad_value(self, error: Exception, number: int, column: _Column) -> Exception:
         message = f"copy_in loaded nothing: row {number}, column {column.name!r}: {error!r}"
         return exc.StatementError(message, None, None, error)
 
@@ -198,14 +215,14 @@ class Load:
         """For SQL that reaches the server as it is, with no driver to undo this escape."""
         return sql.replace("%%", "%") if self._dialect.paramstyle == "pyformat" else sql
 
-    def converted(self) -> Sequence[Sequence[Any]]:
+    def converted(self) -> Sequence[Sequence[object]]:
         processors = [private.bind_processor(c.type, self._dialect) for c in self._columns]
         if not any(processors):
             return self.batch
-        by_column: list[Sequence[Any]] = list(zip(*self.batch, strict=True))
+        by_column: list[Sequence[object]] = list(zip(*self.batch, strict=True))
         for index, process in enumerate(processors):
             if process is not None:
-                done: list[Any] = []
+                done: list[object] = []
                 try:
                     done.extend(map(process, by_column[index]))
                 except Exception as error:
@@ -220,7 +237,7 @@ class Load:
         casts = {column.name: self._cast(column) for column in self._columns}
         return copy_rules.CATALOG_QUERY, copy_rules.catalog_parameters(table, casts)
 
-    def _cast(self, column: Any) -> str:
+    def _cast(self, column: _Column) -> str:
         """The type to which SQLAlchemy's INSERT casts this column's value, if to any."""
         if private.binds_through_sql(column.type, self._dialect):
             return ""
@@ -231,7 +248,7 @@ class Load:
         )
         return self._unescaped(str(compiled).partition("::")[2].partition(" COLLATE ")[0])
 
-    def learn(self, catalog_rows: Sequence[Sequence[Any]]) -> None:
+    def learn(self, catalog_rows: Sequence[DriverRow]) -> None:
         self.catalog = [copy_rules.RealColumn(*row) for row in catalog_rows]
         if self.catalog and not self._columns:
             # Quoted, since SQLAlchemy does not know every word that the server reserves.
@@ -244,14 +261,14 @@ class Load:
                 )
             self._settle(None, self._width)
 
-    def can_copy(self, rows: Sequence[Sequence[Any]]) -> bool:
+    def can_copy(self, rows: Sequence[Sequence[object]]) -> bool:
         """Whether COPY is known to store these converted rows as an INSERT of each would."""
         if self.needs_insert or not self.catalog:
             return False
         names = [column.name for column in self._columns]
         return copy_rules.can_copy(self.catalog, names, rows, self._dialect.driver)
 
-    def as_insert(self) -> tuple[Statement, list[dict[str, Any]]]:
+    def as_insert(self) -> tuple[Statement, list[dict[str, object]]]:
         table, columns = self._table, self._columns
         statement: sqlalchemy.Insert
         if not columns:

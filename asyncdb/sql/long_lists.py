@@ -6,7 +6,7 @@ SQLAlchemy writes it, and if the statement then has too many parameters, it is r
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -24,6 +24,7 @@ from asyncdb.sql import arrays
 from asyncdb.sql.conditions import Condition, Outline, replaced
 from asyncdb.sql.purity import PURE_FUNCTIONS
 from asyncdb.sql.text import words
+from asyncdb.sqlalchemy_private import Expand, Values
 
 # Oracle's limit on one list before 23ai. On PostgreSQL, an array pays off from about here.
 LONGEST = 1000
@@ -34,16 +35,16 @@ _REPEATABLE_FUNCTIONS = PURE_FUNCTIONS | {
     *("rpad", "rtrim", "to_char", "to_date", "to_number", "trunc"),
 }
 
-Expand = Callable[[dict[str, Any]], ExpandedState]
+# The start and end of a stretch of SQL, and the text that replaces it.
 Edit = tuple[int, int, str]
 
 _has_parameters = ContextVar("has_parameters", default=True)
 
 
 @contextmanager
-def without_parameters(is_so: bool) -> Iterator[None]:
+def without_parameters(applies: bool) -> Iterator[None]:
     """For binding a statement whose values the driver will write into its text."""
-    token = _has_parameters.set(not is_so)
+    token = _has_parameters.set(not applies)
     try:
         yield
     finally:
@@ -60,8 +61,8 @@ def _refusal(count: int, driver: str, way_out: str) -> Exception:
 
 # PostgreSQL
 
-# Under the limit the plain statement works, so a rewrite must not even risk an error. It is kept
-# to these types, which are known to have arrays.
+# Within the driver's limit on parameters (`is_over` is false) the plain statement works, so a
+# rewrite must not even risk an error. Only these types, known to have arrays, are rewritten then.
 _COMMON_TYPES = (
     *(sa.Integer, sa.Numeric, sa.Float, sa.String, sa.Boolean, sa.Uuid, sa.LargeBinary),
     *(sa.Date, sa.Time, sa.DateTime, sa.Interval, postgresql.INTERVAL),
@@ -92,7 +93,7 @@ class ArrayLists(private.ExpansionHook):
         binds = self.bind_names.items()
         return sorted({name for bind, name in binds if bind.expanding and not bind.literal_execute})
 
-    def expand(self, values: dict[str, Any], expand: Expand) -> ExpandedState:
+    def expand(self, values: Values, expand: Expand) -> ExpandedState:
         if self.binds_on_client():
             return expand(values)  # no limit applies, and an array's items would get other types
         driver = self.dialect.driver
@@ -127,7 +128,7 @@ class ArrayLists(private.ExpansionHook):
 
     def _list(self, name: str, items: Any, is_over: bool) -> _List | None:
         type_, width = self.binds[name].type, self._width(name, items)
-        types: Sequence[TypeEngine[Any]] = [type_]
+        types: Sequence[TypeEngine[object]] = [type_]
         columns = [items]
         if width is not None:
             types = type_.types if isinstance(type_, sa.TupleType) else [type_] * width
@@ -158,10 +159,10 @@ class ArrayLists(private.ExpansionHook):
         return _List(next(iter(items)), fields, width is not None, is_wrapped)
 
     def _with_arrays(
-        self, values: dict[str, Any], lists: dict[str, _List], expand: Expand, is_over: bool
+        self, values: Values, lists: dict[str, _List], expand: Expand, is_over: bool
     ) -> ExpandedState:
         # Each is expanded as a list of one, whose placeholders then stand for the arrays.
-        trial = values | {name: [found.first] for name, found in lists.items()}
+        trial = {**values, **{name: [found.first] for name, found in lists.items()}}
         state = expand(trial)
         outline = Outline(state.statement, "postgresql")
         numbers = {key: number for number, key in enumerate(state.positiontup or (), 1)}
@@ -240,7 +241,7 @@ def _is_simple(condition: Condition) -> bool:
 
 
 def _holds_a_list(left: str, rewritten: list[str]) -> bool:
-    """A copy of such a left side would miss the rewriting of the list in it."""
+    """Whether a list in the left side is rewritten too, which a copy of its text would miss."""
     return any(re.search(re.escape(mark) + r"(?!\d)", left) for mark in rewritten)
 
 
@@ -271,11 +272,14 @@ class ChunkedLists(private.ExpansionHook):
         self.repeatable_uses: Counter[str] = Counter()
         super().__init__(*args, **kw)
 
-    def visit_binary(self, binary: Any, *args: Any, **kw: Any) -> str:
+    def visit_binary(
+        self, binary: "sa.BinaryExpression[object]", *args: object, **kw: object
+    ) -> str:
         sql: str = super().visit_binary(binary, *args, **kw)  # type: ignore[no-untyped-call]
         right = binary.right
-        is_list = isinstance(right, sa.BindParameter) and right.expanding
-        name = self.bind_names.get(right) if is_list else None
+        if not (isinstance(right, sa.BindParameter) and right.expanding):
+            return sql
+        name = self.bind_names.get(right)
         if name is not None and all(map(_is_repeatable, visitors.iterate(binary.left))):
             self.repeatable_uses[name] += 1
         return sql
@@ -284,7 +288,7 @@ class ChunkedLists(private.ExpansionHook):
     def _has_limit(self) -> bool:
         return (self.dialect.server_version_info or (0,)) < (23,)
 
-    def expand(self, values: dict[str, Any], expand: Expand) -> ExpandedState:
+    def expand(self, values: Values, expand: Expand) -> ExpandedState:
         state = expand(values)
         if (count := _binds_over_limit(state.statement)) is not None:
             raise _refusal(count, "oracledb", "Oracle has no other form for a list")

@@ -1,9 +1,13 @@
-"""Telling a plain read, which needs no transaction under READ COMMITTED, from everything else."""
+"""Telling a plain read, which needs no transaction under READ COMMITTED, from everything else.
+
+Where the words of a statement leave doubt, it does not count as plain or as ordinary.
+"""
 
 import re
 from functools import lru_cache
 from typing import Any
 
+from sqlalchemy import ColumnClause, TextClause
 from sqlalchemy.sql import compiler
 
 from asyncdb.sql import text
@@ -35,6 +39,7 @@ _WRITES = re.compile(r"\binto\b|\bdelete from\b|(?<!for )(?<!key )\bupdate\b|;\s
 _ORDINARY = re.compile(r"[\s(]*(select|with|insert|update|delete|savepoint|release|commit)\b")
 # A table's name, which a list of columns follows.
 _TARGET = re.compile(r"\binto [\w.$#]+")
+# More words that a parenthesis may follow in a statement that changes no setting.
 _HARMLESS = frozenset({"conflict", "nextval", "now", "returning", "set"})
 _LONGEST_ORDINARY = 4096
 # The time functions hold still within a transaction, so they need one.
@@ -50,23 +55,23 @@ class NotingText(compiler.SQLCompiler):
 
     has_text = False
 
-    def visit_textclause(self, textclause: Any, *args: Any, **kw: Any) -> str:
+    def visit_textclause(self, textclause: TextClause, *args: object, **kw: object) -> str:
         self.has_text = True
         return super().visit_textclause(textclause, *args, **kw)  # type: ignore[no-untyped-call,no-any-return]
 
-    def visit_column(self, column: Any, *args: Any, **kw: Any) -> str:
+    def visit_column(self, column: "ColumnClause[object]", *args: Any, **kw: Any) -> str:
         if column.is_literal and not _HARMLESS_LITERAL.fullmatch(str(column.name)):
             self.has_text = True
         return super().visit_column(column, *args, **kw)
 
-    def visit_custom_op_binary(self, *args: Any, **kw: Any) -> str:
+    def visit_custom_op_binary(self, *args: object, **kw: object) -> str:
         operator = args[1]
         if not getattr(operator, "eager_grouping", False):  # as the dialects' own operators are
             self.has_text = True
         return super().visit_custom_op_binary(*args, **kw)  # type: ignore[no-untyped-call,no-any-return]
 
 
-def is_plain_read(compiled: Any, sql: str) -> bool:
+def is_plain_read(compiled: compiler.Compiled | None, sql: str) -> bool:
     """`sql` is what is about to run, which event listeners may have changed."""
     return (
         isinstance(compiled, NotingText)

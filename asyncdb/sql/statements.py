@@ -1,38 +1,54 @@
-"""Compiling and binding statements for the direct API, with the dialect's own compiler."""
+"""Compiling and binding statements for the direct API, with the dialect's own compiler.
 
-from collections.abc import Mapping, Sequence
+A statement gets the SQL, the values and the errors that an engine would give it. Two bounded caches
+spare the work: one by SQLAlchemy's cache key, and one in front of it by text or object identity.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
-from sqlalchemy import Executable, Insert, Update, exc
+from sqlalchemy import ClauseElement, Executable, FromClause, Insert, Update, exc
 from sqlalchemy.engine import Dialect
+from sqlalchemy.engine.default import DefaultExecutionContext
+from sqlalchemy.engine.interfaces import SchemaTranslateMapType
 from sqlalchemy.schema import DefaultGenerator, ExecutableDDLElement
+from sqlalchemy.sql.cache_key import CacheKey
+from sqlalchemy.sql.compiler import Compiled, SQLCompiler
 from sqlalchemy.sql.functions import FunctionElement
 
 from asyncdb import errors
 from asyncdb import sqlalchemy_private as private
 from asyncdb.sql.text import SPACER, as_clause
-from asyncdb.values import Result
+from asyncdb.values import BoundValues, Description, Result
 
 Statement: TypeAlias = str | Executable
 Parameters: TypeAlias = Mapping[str, Any]
+# A schema_translate_map, if there is one.
+Schemas: TypeAlias = SchemaTranslateMapType | None
 
 _CACHE_SIZE = 500
+# Stands in for the driver's connection where the execution context's cursor is never used.
 _NO_CURSORS = SimpleNamespace(cursor=lambda: None)
 
 
 class _Shape:
     """What all statements that differ only in their values have in common."""
 
-    __slots__ = ("compiled", "described", "needs_context", "order", "processors")
+    __slots__ = ("compiled", "described", "order", "plain", "processors")
 
-    def __init__(self, compiled: Any, is_ddl: bool) -> None:
+    def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
-        self.needs_context = is_ddl or private.needs_context(compiled)
-        self.processors = {} if is_ddl else dict(private.bind_processors(compiled))
-        self.order = None if is_ddl or not compiled.positional else compiled.positiontup
+        # The same object, if its values can be bound without an execution context.
+        self.plain: SQLCompiler | None = None
+        self.processors: dict[str, private.Processor] = {}
+        self.order: list[str] | None = None
+        if isinstance(compiled, SQLCompiler):  # not DDL
+            self.plain = None if private.needs_context(compiled) else compiled
+            self.processors = dict(private.bind_processors(compiled))
+            self.order = compiled.positiontup if compiled.positional else None
         # The latest description, and how to make rows of it.
-        self.described: tuple[Any, private.RowMaker] | None = None
+        self.described: tuple[Description | None, private.RowMaker] | None = None
 
 
 class _Entry:
@@ -40,12 +56,15 @@ class _Entry:
 
     __slots__ = ("key", "keyed", "schemas", "shape", "statement")
 
-    def __init__(self, statement: Any, key: Any, shape: _Shape, schemas: Any = None) -> None:
-        # The statement's own schema_translate_map. As on an engine, a connection's goes first.
+    def __init__(
+        self, statement: ClauseElement, key: CacheKey | None, shape: _Shape, schemas: Schemas = None
+    ) -> None:
+        # The statement's own schema_translate_map. As on an engine, a connection's overrides it.
         self.schemas = schemas
         self.statement = statement
         self.key = key
         self.shape = shape
+        # The shape's row maker, and its copy that knows this statement's column objects.
         self.keyed: tuple[private.RowMaker, private.RowMaker] | None = None
 
 
@@ -54,12 +73,17 @@ class Query:
 
     __slots__ = ("context", "cursor", "entry", "given", "parameters", "sql")
 
-    def __init__(self, entry: _Entry, sql: str, parameters: Any, given: Any) -> None:
+    def __init__(
+        self, entry: _Entry, sql: str, parameters: BoundValues, given: Parameters | None
+    ) -> None:
         self.entry = entry
         self.sql = sql
+        # From `bind_many`, a list with the values of each run.
         self.parameters = parameters
+        # The caller's parameters, in case a context is needed later to describe the rows.
         self.given = given
-        self.context: Any = None
+        self.context: DefaultExecutionContext | None = None
+        # The driver's own cursor, on which Oracle's variables and input sizes were set up.
         self.cursor: Any = None
 
 
@@ -69,30 +93,29 @@ class Statements:
     def __init__(self, dialect: Dialect, hide_parameters: bool = False) -> None:
         self.dialect = dialect
         self._hide_parameters = hide_parameters
-        self._shapes: Any = private.LRUCache(_CACHE_SIZE)
+        self._shapes: private.LRUCache[Hashable, _Shape] = private.LRUCache(_CACHE_SIZE)
         # Text, and statement objects that are run again and again. An entry keeps its statement
         # alive, so the id in its key cannot pass to another object.
-        self._entries: dict[Any, _Entry] = {}
+        self._entries: dict[Hashable, _Entry] = {}
 
     def bind(
-        self, statement: Statement, parameters: Parameters | None, schemas: Any, native: Any
+        self, statement: Statement, parameters: Parameters | None, schemas: Schemas, native: object
     ) -> Query:
         """`native` is the driver's connection, where a statement needs one of its cursors."""
         if parameters is not None and type(parameters) is not dict:
             _check_parameters(parameters)
         entry = self._entry(statement, tuple(parameters) if parameters else (), schemas)
-        shape = entry.shape
+        plain = entry.shape.plain
         try:
-            if shape.needs_context or native is not None:
-                query = self._by_context(entry, [parameters] if parameters else [], schemas, native)
-                query.parameters = query.parameters[0]
-                return query
-            return Query(entry, shape.compiled.string, _values(entry, parameters), parameters)
+            if plain is None or native is not None:
+                rows = [parameters] if parameters else []
+                return self._by_context(entry, rows, schemas, native, many=False)
+            return Query(entry, plain.string, _values(entry, plain, parameters), parameters)
         except Exception as error:
-            raise self.wrap(error, str(shape.compiled), parameters, always=True) from error
+            raise self.wrap(error, str(entry.shape.compiled), parameters, always=True) from error
 
     def bind_many(
-        self, statement: Statement, rows: Sequence[Parameters], schemas: Any, native: Any
+        self, statement: Statement, rows: Sequence[Parameters], schemas: Schemas, native: object
     ) -> Query:
         for number, row in enumerate(rows, 1):
             _check_parameters(row)
@@ -103,21 +126,21 @@ class Statements:
                     f" {sorted(rows[0])}. All rows need the same ones"
                 )
         entry = self._entry(statement, tuple(rows[0]), schemas)
-        shape = entry.shape
+        plain = entry.shape.plain
         try:
-            if shape.needs_context or native is not None:
-                return self._by_context(entry, rows, schemas, native)
-            return Query(entry, shape.compiled.string, [_values(entry, row) for row in rows], None)
+            if plain is None or native is not None:
+                return self._by_context(entry, rows, schemas, native, many=True)
+            return Query(entry, plain.string, [_values(entry, plain, row) for row in rows], None)
         except Exception as error:
-            raise self.wrap(error, str(shape.compiled), list(rows), always=True) from error
+            raise self.wrap(error, str(entry.shape.compiled), list(rows), always=True) from error
 
     def returned(self, query: Query, result: Result) -> Result:
         """The result, with the rows of an Oracle RETURNING moved in from its variables."""
-        if (found := private.returned_by_variables(query.context)) is not None:
+        if query.context and (found := private.returned_by_variables(query.context)) is not None:
             result.description, result.rows = found
         return result
 
-    def row_maker(self, query: Query, description: Any) -> private.RowMaker:
+    def row_maker(self, query: Query, description: Description | None) -> private.RowMaker:
         entry = query.entry
         shape = entry.shape
         described = shape.described
@@ -134,7 +157,7 @@ class Statements:
         return entry.keyed[1]
 
     def wrap(
-        self, error: Exception, sql: str | None, parameters: Any, *, always: bool = False
+        self, error: Exception, sql: str | None, parameters: BoundValues, *, always: bool = False
     ) -> Exception:
         """The error as an engine raises it. Only with `always` is any kind of error wrapped."""
         base = self.dialect.loaded_dbapi.Error
@@ -156,7 +179,8 @@ class Statements:
         wrapped.__cause__ = error
         return wrapped
 
-    def _entry(self, statement: Any, names: tuple[str, ...], schemas: Any) -> _Entry:
+    def _entry(self, statement: Any, names: tuple[str, ...], schemas: Schemas) -> _Entry:
+        """`statement` is whatever the caller passed, and is checked only on a cache miss."""
         is_text = isinstance(statement, str)
         is_numbered = is_text and bool(names) and str(names[0]).isdigit()
         lookup = (
@@ -177,10 +201,10 @@ class Statements:
             schemas = schemas or own
             if isinstance(statement, ExecutableDDLElement):
                 compiled = statement.compile(dialect=self.dialect, schema_translate_map=schemas)
-                return _Entry(statement, None, _Shape(compiled, is_ddl=True), own)
+                return _Entry(statement, None, _Shape(compiled), own)
             if isinstance(statement, FunctionElement):
                 statement = statement.select()
-            familiar = private.was_run_before(statement)
+            is_reused = private.was_run_before(statement)
             key = private.cache_key(statement)
             shape_key = None if key is None else (key.key, names, bool(schemas))
             shape = None if key is None else self._shapes.get(shape_key)
@@ -189,36 +213,48 @@ class Statements:
                 if key is not None:
                     self._shapes[shape_key] = shape
             entry = _Entry(statement, key, shape, own)
-            if key is None or not familiar:
+            if key is None or not is_reused:
                 return entry
         if len(self._entries) >= _CACHE_SIZE:
             self._entries.clear()
         self._entries[lookup] = entry
         return entry
 
-    def _compile(self, statement: Any, key: Any, names: Sequence[str], schemas: Any) -> _Shape:
+    def _compile(
+        self, statement: ClauseElement, key: CacheKey | None, names: Sequence[str], schemas: Schemas
+    ) -> _Shape:
         _refuse_entities(statement)
         if isinstance(statement, Insert):
             # Nobody can ask for the new primary key, so it is neither fetched nor returned.
             statement = statement.inline()
         compiled = private.compile_statement(statement, self.dialect, key, names, schemas)
-        if isinstance(statement, Insert | Update):
-            _refuse_unused(names, compiled)
-        return _Shape(compiled, is_ddl=False)
+        if isinstance(statement, Insert | Update) and isinstance(compiled, SQLCompiler):
+            _refuse_unused(names, statement.table, compiled)
+        return _Shape(compiled)
 
-    def _context(self, entry: _Entry, rows: Sequence[Any], schemas: Any, dbapi: Any) -> Any:
+    def _context(
+        self, entry: _Entry, rows: Sequence[Parameters], schemas: Schemas, native: object
+    ) -> DefaultExecutionContext:
         schemas = schemas or entry.schemas
         options = {"schema_translate_map": schemas} if schemas else {}
         connection = _NoConnection(self.dialect)
         return private.new_context(
-            entry.shape.compiled, entry.statement, entry.key, rows, options, connection, dbapi
+            entry.shape.compiled, entry.statement, entry.key, rows, options, connection, native
         )
 
-    def _by_context(self, entry: _Entry, rows: Sequence[Any], schemas: Any, native: Any) -> Query:
+    def _by_context(
+        self,
+        entry: _Entry,
+        rows: Sequence[Parameters],
+        schemas: Schemas,
+        native: object,
+        many: bool,
+    ) -> Query:
         context = self._context(entry, rows, schemas, _NO_CURSORS if native is None else native)
         if native is not None:
             private.prepare_cursor(context)
-        query = Query(entry, context.statement, context.parameters, None)
+        values = context.parameters if many else context.parameters[0]
+        query = Query(entry, context.statement, values, None)
         query.context, query.cursor = context, context.cursor
         return query
 
@@ -229,21 +265,21 @@ class _NoConnection:
     def __init__(self, dialect: Dialect) -> None:
         self.dialect = dialect
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         raise errors.not_supported(
             "A column default that runs SQL on `context.connection` needs an engine connection"
         )
 
 
-def _values(entry: _Entry, parameters: Parameters | None) -> Any:
+def _values(entry: _Entry, compiled: SQLCompiler, parameters: Parameters | None) -> BoundValues:
     shape = entry.shape
-    values = private.bound_values(shape.compiled, entry.key, parameters)
+    values = private.bound_values(compiled, entry.key, parameters)
     for name, process in shape.processors.items():
         if name in values:
             values[name] = process(values[name])
     if shape.order is not None:
         return [values[name] for name in shape.order]
-    if escaped := shape.compiled.escaped_bind_names:
+    if escaped := compiled.escaped_bind_names:
         return {escaped.get(name, name): value for name, value in values.items()}
     return values
 
@@ -265,7 +301,7 @@ def _check_statement(statement: object) -> None:
         )
 
 
-def _refuse_entities(statement: Any) -> None:
+def _refuse_entities(statement: ClauseElement) -> None:
     if entities := private.selected_entities(statement):
         name = entities[0].__name__
         raise errors.not_supported(
@@ -274,9 +310,8 @@ def _refuse_entities(statement: Any) -> None:
         )
 
 
-def _refuse_unused(names: Sequence[str], compiled: Any) -> None:
-    """SQLAlchemy would drop such a value without a word."""
-    table = compiled.statement.table
+def _refuse_unused(names: Sequence[str], table: FromClause, compiled: SQLCompiler) -> None:
+    """Refuse a value for which the statement has no place. SQLAlchemy would silently drop it."""
     used = {*compiled.binds, *compiled.bind_names.values(), *(column.key for column in table.c)}
     if unused := [name for name in names if name not in used]:
         raise exc.ArgumentError(

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import Any
 
-from psycopg.abc import Buffer, Params, Transformer
+from psycopg.abc import Buffer, Transformer
 from psycopg.pq import Format
 
 from asyncdb.aio.drivers.psycopg import private as psycopg_private
+from asyncdb.values import BoundValues
 
 # The values, their types and formats, and about how many bytes they take on the wire.
 Converted = tuple[Sequence[Buffer | None] | None, tuple[int, ...], Sequence[Format] | None, int]
@@ -20,12 +20,14 @@ _OVERHEAD = 64
 class Batch:
     """Every row is checked before any is sent, since what is queued cannot be taken back."""
 
-    def __init__(self, transformer: Transformer, sql: str, rows: Sequence[Params]) -> None:
+    # Set by `check`, which must come before iteration.
+    _query: psycopg_private.PostgresQuery
+
+    def __init__(self, transformer: Transformer, sql: str, rows: Sequence[BoundValues]) -> None:
         self._transformer = transformer
         self._text = sql
         self._rows = rows
         self._held: list[Converted] = []
-        self._query: Any = None
         self.sql = b""
         # The index of the row that is being checked.
         self.row = 0
@@ -45,9 +47,10 @@ class Batch:
         yield from self._held
         yield from map(self._convert, islice(self._rows, len(self._held), None))
 
-    def _convert(self, values: Params) -> Converted:
+    def _convert(self, values: BoundValues) -> Converted:
         query = self._query
         query.dump(values)
-        # Joining also refuses what a dumper passed on unconverted, as libpq would too late.
+        # The join also raises if a dumper gave something other than bytes. libpq would notice
+        # only after the earlier rows were queued.
         size = _OVERHEAD + len(b"".join([v for v in query.params or () if v is not None]))
         return query.params, query.types, query.formats, size

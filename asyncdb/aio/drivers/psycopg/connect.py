@@ -2,7 +2,6 @@
 
 import math
 import re
-from typing import Any
 
 import psycopg
 
@@ -18,12 +17,12 @@ _REFUSALS = re.compile(
     r"|channel binding|invalid |unrecognized|unsupported startup"
 )
 # libpq's own words for a broken network, and the server's for its start or end.
-_PASSING = re.compile(r"closed|could not (receive|send)|SSL |time(d )?out|starting|shut|terminat")
+_OUTAGES = re.compile(r"closed|could not (receive|send)|SSL |time(d )?out|starting|shut|terminat")
 
 
 async def connect(
     plan: Plan, host: Host, engine_state: EngineState, timeout: float | None
-) -> psycopg.AsyncConnection[Any]:
+) -> psycopg.AsyncConnection[object]:
     arguments = {**plan.arguments(host), "connect_timeout": math.ceil(timeout or 0)}
     try:
         async with runtime.limit(timeout):
@@ -48,7 +47,8 @@ def is_transient(error: Exception) -> bool:
         return False
     if says_full(error):
         return True
-    # The server may refuse a password in any language, and must not be asked again for ever.
+    # A password may be refused in any language. So once one was sent, only a known outage is
+    # retried.
     gave_password = getattr(getattr(error, "pgconn", None), "used_password", False)
     words = str(error)
-    return not _REFUSALS.search(words) and (not gave_password or bool(_PASSING.search(words)))
+    return not _REFUSALS.search(words) and (not gave_password or bool(_OUTAGES.search(words)))

@@ -1,22 +1,28 @@
 """Talking to libpq through psycopg's `pq` layer.
 
 psycopg's own cursor would keep a cancelled caller waiting for the server, and cannot send BEGIN
-in the same flight as a statement. Here a wait can be dropped at any point and picked up later.
+in the same round trip as a statement. Here a wait can be dropped at any point and picked up later.
 """
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from enum import Enum
 from time import monotonic
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import psycopg
 from psycopg import pq
+from psycopg.abc import Buffer
+from psycopg.pq.abc import PGresult
 
 from asyncdb.aio.drivers.base import Sink
 from asyncdb.aio.drivers.psycopg.private import error_from_result
 from asyncdb.runtime import on_asyncio as runtime
 
 T = TypeVar("T")
+
+# libpq 17 can close a statement or portal at the protocol level, which never fails.
+CAN_CLOSE = psycopg.capabilities.has_send_close_prepared()
 
 _SYNC = int(pq.ExecStatus.PIPELINE_SYNC)
 _ERROR = int(pq.ExecStatus.FATAL_ERROR)
@@ -28,71 +34,87 @@ _CLOCK_SLACK = 0.02
 _CANCEL_AGAIN_AFTER = 0.5
 
 
+class _Pipeline(Enum):
+    """Where our own use of libpq's pipeline mode stands."""
+
+    OFF = 1
+    ON = 2
+    # On, and holding part of a batch. A Sync now could commit that part.
+    HALF_SENT = 3
+
+
+# Every statement reads these, and a global is quicker to look up than a member of an enum.
+_OFF, _ON, _HALF_SENT = _Pipeline.OFF, _Pipeline.ON, _Pipeline.HALF_SENT
+
+
 class Wire:
-    def __init__(self, native: Any) -> None:
+    """Sends what is queued on one libpq connection, and reads the replies."""
+
+    def __init__(self, native: psycopg.AsyncConnection[object]) -> None:
         self._native = native
         self.pgconn = native.pgconn
-        self.fd: int = self.pgconn.socket
-        # Replies are outstanding.
+        self.fd = self.pgconn.socket
+        # Replies are outstanding, in a pipeline or outside one.
         self.busy = False
         # How long an operation may take before the server is asked to cancel it.
         self.time_limit: float | None = None
         self._deadline: float | None = None
-        self._pipelined = False
-        # Part of a batch has gone out, and its end has not.
-        self._half_sent = False
+        self._pipeline = _OFF
 
     @property
     def in_users_pipeline(self) -> bool:
-        return bool(self.pgconn.pipeline_status) and not self._pipelined
+        return bool(self.pgconn.pipeline_status) and self._pipeline is _OFF
 
-    def open_flight(self) -> None:
-        """Queue what is sent from now on; `land` sends it all at once."""
+    def open_pipeline(self) -> None:
+        """Queue what is sent from now on; `sync` sends it all at once."""
         self.pgconn.enter_pipeline_mode()
-        self._pipelined = True
+        self._pipeline = _ON
 
     async def send_part(self) -> None:
         """Send what is queued so far.
 
         libpq moves the rest of its buffer at each write, so a long queue costs quadratic time.
         """
-        self.busy = self._half_sent = True
+        self.busy, self._pipeline = True, _HALF_SENT
         self._start_clock()
         await self._flush()
 
-    def land(self) -> runtime.Pending[list[Any]]:
+    def sync(self) -> runtime.Pending[list[PGresult]]:
+        """End the pipeline, send it and read its replies."""
         self.pgconn.pipeline_sync()
-        self._half_sent = False
+        self._pipeline = _ON
         return self.results()
 
-    async def land_after_refusal(self, *, after_rows: bool = False) -> None:
+    async def sync_after_refusal(self, *, after_rows: bool = False) -> None:
         """libpq would not queue a statement. Send what it had taken, and leave pipeline mode."""
-        self._half_sent = self._half_sent or after_rows
+        if after_rows:
+            self._pipeline = _HALF_SENT
         with suppress(psycopg.Error):
-            await (self.results() if self._half_sent else self.land())
+            await (self.results() if self._pipeline is _HALF_SENT else self.sync())
 
-    def query(self, sql: bytes) -> runtime.Pending[list[Any]]:
+    def query(self, sql: bytes) -> runtime.Pending[list[PGresult]]:
         self.pgconn.send_query(sql)
         return self.results()
 
     async def results(
-        self, source: Iterable[Any] | None = None, sink: Sink | None = None
-    ) -> list[Any]:
+        self, source: Iterable[Buffer] | None = None, sink: Sink | None = None
+    ) -> list[PGresult]:
         """Read every outstanding reply, serving COPY from `source` or into `sink`.
 
         Raises the first error among them, once all are in.
         """
         pgconn = self.pgconn
-        results: list[Any] = []
+        results: list[PGresult] = []
         failure = None
         self.busy = True
         self._start_clock()
         try:
-            if self._half_sent:
+            if self._pipeline is _HALF_SENT:
                 # Outside a transaction, the Sync that ends a batch would commit the part sent.
+                # A syntax error ahead of it makes the server roll that part back.
                 pgconn.send_query_params(b"the batch was abandoned", None)
                 pgconn.pipeline_sync()
-                self._half_sent = False
+                self._pipeline = _ON
             if pgconn.flush():
                 await self._flush()
             while True:
@@ -101,7 +123,7 @@ class Wire:
                     pgconn.consume_input()
                 result = pgconn.get_result()
                 if result is None:
-                    if not self._pipelined:
+                    if self._pipeline is _OFF:
                         break
                     if pgconn.status == _BAD:
                         raise psycopg.OperationalError("the connection is lost")
@@ -109,7 +131,7 @@ class Wire:
                 status = result.status
                 if status == _SYNC:
                     pgconn.exit_pipeline_mode()
-                    self._pipelined = False
+                    self._pipeline = _OFF
                     break
                 if status == _ERROR:
                     failure = result if failure is None else failure
@@ -120,7 +142,7 @@ class Wire:
                 else:
                     results.append(result)
         except psycopg.OperationalError:
-            # A server's last words say more than the closed socket that follows them.
+            # If the server sent an error before it hung up, that one gives the reason.
             if failure is None:
                 raise
         self.busy, self._deadline = False, None
@@ -132,10 +154,11 @@ class Wire:
 
     def deliver_notifications(self) -> None:
         while (notification := self.pgconn.notifies()) is not None:
-            self.pgconn.notify_handler(notification)
+            if (handler := self.pgconn.notify_handler) is not None:
+                handler(notification)
 
     async def within_time_limit(self, call: Callable[[], runtime.Pending[T]]) -> T:
-        """For a call that does its own waiting, as one on psycopg's cursor does."""
+        """Apply `time_limit` to a call that does its own waiting, as psycopg's cursor does."""
         if self.time_limit is None:
             return await call()
         over = runtime.Event()
@@ -151,7 +174,8 @@ class Wire:
             return await call()
         finally:
             over.set()
-            await watcher.done.wait()  # or its request could hit the next statement
+            # The watcher may be sending a cancel request, which would hit the next statement.
+            await watcher.done.wait()
 
     async def _ask_to_cancel(self) -> None:
         with suppress(psycopg.OperationalError):
@@ -185,7 +209,7 @@ class Wire:
             # The server stops reading once its own replies back up.
             self.pgconn.consume_input()
 
-    async def _copy_in(self, source: Iterable[Any] | None) -> None:
+    async def _copy_in(self, source: Iterable[Buffer] | None) -> None:
         for chunk in source or ():
             while not self.pgconn.put_copy_data(chunk):
                 await self._flush()

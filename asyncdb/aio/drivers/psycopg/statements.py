@@ -1,10 +1,17 @@
-"""Which statements a psycopg connection has prepared, and which it is about to."""
+"""Which statements a psycopg connection has prepared, and which it is about to.
+
+Nothing here does I/O. The name of a dropped statement goes on a list, for the driver to close.
+"""
 
 import re
+import weakref
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+import psycopg
+
 from asyncdb.aio.drivers.postgres.statement_cache import StatementCache
+from asyncdb.aio.drivers.psycopg.libpq import CAN_CLOSE
 from asyncdb.settings.postgres import CacheLimits
 from asyncdb.values import Description
 
@@ -39,6 +46,32 @@ class Statements:
     def clear(self) -> None:
         self._runs.clear()
         self.prepared.clear()
+
+
+class Caches(NamedTuple):
+    """What is prepared on one connection."""
+
+    for_engine: Statements
+    for_direct: Statements
+    # The names that the server has yet to be told to close.
+    dead: list[str]
+
+
+# A connection from psycopg's own pool comes back again and again with its statements prepared.
+_caches: weakref.WeakKeyDictionary[psycopg.AsyncConnection[object], Caches | None] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def caches_of(native: psycopg.AsyncConnection[object], limits: CacheLimits) -> Caches | None:
+    """The connection's caches, or None if nothing may be prepared on it."""
+    caches = None
+    if (threshold := native.prepare_threshold) is not None and CAN_CLOSE and limits.size:
+        dead: list[str] = []
+        direct = Statements(limits, threshold, dead)
+        engine = direct if limits.size_was_given else Statements(limits, threshold, dead)
+        caches = Caches(engine, direct, dead)
+    return _caches.setdefault(native, caches)
 
 
 def _casts_every_unknown(query: bytes, types: Sequence[int]) -> bool:

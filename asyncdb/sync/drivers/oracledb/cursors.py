@@ -7,27 +7,26 @@ while the driver holds that lock, the thread deadlocks.
 
 import weakref
 from contextlib import suppress
-from typing import Any
 
 import oracledb
 
 
 class OpenCursors:
-    """One connection's. Only `sweep` closes any, and its caller picks a safe moment."""
+    """The cursors of one connection. Only `sweep` closes any, when its caller finds it safe."""
 
     def __init__(self) -> None:
-        self._owners: dict[Any, weakref.ref[Any]] = {}
-        self._unwanted: list[Any] = []
+        self._owners: dict[oracledb.Cursor, weakref.ref[object]] = {}
+        self._unwanted: list[oracledb.Cursor] = []
 
-    def keep(self, cursor: Any, owner: object) -> None:
+    def keep(self, cursor: oracledb.Cursor, owner: object) -> None:
         """Hold a cursor until it is dropped, or its owner is collected."""
         unwanted = self._unwanted
         self._owners[cursor] = weakref.ref(owner, lambda _: unwanted.append(cursor))
 
-    def is_kept(self, cursor: Any) -> bool:
+    def is_kept(self, cursor: oracledb.Cursor) -> bool:
         return cursor in self._owners
 
-    def drop(self, cursor: Any) -> None:
+    def drop(self, cursor: oracledb.Cursor) -> None:
         self._unwanted.append(cursor)
 
     def sweep(self) -> None:

@@ -23,9 +23,9 @@ class Wire:
     # A socket, or the event loop's transport.
     _channel: Any = None
 
-    def __init__(self, native: Any) -> None:
+    def __init__(self, native: oracledb.Connection) -> None:
         self._native = native
-        self._impl = native._impl
+        self._impl: Any = native._impl
         protocols = _parts([self._impl], "Protocol")
         self._channel = _channel_of(_parts(protocols, "Transport"))
         self._buffers = _parts(protocols, "ReadBuffer")
@@ -54,7 +54,7 @@ class Wire:
 
     @contextmanager
     def closing(self) -> Iterator[None]:
-        """Around `close()`, which lets go of the wire before it has finished with it."""
+        """Around `close()`, which clears `_impl` while it is still using the socket."""
         first = not self._closing and self.is_ours
         self._closing |= first
         try:
@@ -88,11 +88,11 @@ class Wire:
         next(self._impl._close(), None)
 
 
-def _channel_of(transports: list[Any]) -> Any:
+def _channel_of(transports: list[object]) -> object:
     parts = gc.get_referents(*transports)
     return next((p for p in parts if hasattr(p, "recv") or hasattr(p, "get_extra_info")), None)
 
 
-def _parts(wholes: list[Any], kind: str) -> list[Any]:
+def _parts(wholes: list[object], kind: str) -> list[object]:
     """The driver's fields are C-level, so only the garbage collector can see them."""
     return [part for part in gc.get_referents(*wholes) if type(part).__name__.endswith(kind)]

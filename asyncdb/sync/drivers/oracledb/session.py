@@ -10,29 +10,32 @@ import oracledb
 from asyncdb.runtime import on_threads as runtime
 
 
-def log_in(arguments: Mapping[str, Any]) -> Any:
+def log_in(arguments: Mapping[str, Any]) -> oracledb.Connection:
     if runtime.IS_ASYNC:
-        return oracledb.connect(**arguments)
-    # The driver waits for a silent server for ever. On a thread of its own, it can be left to.
-    outcome: list[Any] = []
+        native: oracledb.Connection = oracledb.connect(**arguments)
+        return native
+    # The blocking driver waits for a silent server for ever, so it logs in on another thread,
+    # which the caller can stop waiting for.
+    opened: list[oracledb.Connection] = []
+    failures: list[Exception] = []
 
     def work() -> None:
         try:
-            outcome.append(oracledb.connect(**arguments))
+            opened.append(oracledb.connect(**arguments))
         except Exception as error:
-            outcome.append(error)
+            failures.append(error)
 
     try:
         runtime.Job(work).done.wait()
     except TimeoutError:
         raise TimeoutError("the server did not answer the login in time") from None
-    if isinstance(outcome[0], Exception):
-        raise outcome.pop()
-    return outcome.pop()
+    if failures:
+        raise failures.pop()
+    return opened.pop()
 
 
-def prove_in_step(cursor: Any) -> None:
-    # A reply left over from a break would pass for that of a ping, but cannot hold this.
+def prove_in_step(cursor: oracledb.Cursor) -> None:
+    # A reply left over from a cancelled call could pass for a ping's, but cannot hold this token.
     token = secrets.token_hex(8)
     cursor.outputtypehandler = lambda cursor, metadata: None
     cursor.execute("SELECT :token FROM DUAL", [token])

@@ -1,12 +1,19 @@
 # Generated from asyncdb/aio/drivers/psycopg/statements.py by `make generate`. Do not edit.
-"""Which statements a psycopg connection has prepared, and which it is about to."""
+"""Which statements a psycopg connection has prepared, and which it is about to.
+
+Nothing here does I/O. The name of a dropped statement goes on a list, for the driver to close.
+"""
 
 import re
+import weakref
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+import psycopg
+
 from asyncdb.settings.postgres import CacheLimits
 from asyncdb.sync.drivers.postgres.statement_cache import StatementCache
+from asyncdb.sync.drivers.psycopg.libpq import CAN_CLOSE
 from asyncdb.values import Description
 
 _CAST = re.compile(rb"\$(\d+)::")
@@ -40,6 +47,32 @@ class Statements:
     def clear(self) -> None:
         self._runs.clear()
         self.prepared.clear()
+
+
+class Caches(NamedTuple):
+    """What is prepared on one connection."""
+
+    for_engine: Statements
+    for_direct: Statements
+    # The names that the server has yet to be told to close.
+    dead: list[str]
+
+
+# A connection from psycopg's own pool comes back again and again with its statements prepared.
+_caches: weakref.WeakKeyDictionary[psycopg.Connection[object], Caches | None] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def caches_of(native: psycopg.Connection[object], limits: CacheLimits) -> Caches | None:
+    """The connection's caches, or None if nothing may be prepared on it."""
+    caches = None
+    if (threshold := native.prepare_threshold) is not None and CAN_CLOSE and limits.size:
+        dead: list[str] = []
+        direct = Statements(limits, threshold, dead)
+        engine = direct if limits.size_was_given else Statements(limits, threshold, dead)
+        caches = Caches(engine, direct, dead)
+    return _caches.setdefault(native, caches)
 
 
 def _casts_every_unknown(query: bytes, types: Sequence[int]) -> bool:

@@ -1,4 +1,4 @@
-"""If one of these fails after an upgrade of python-oracledb, see drivers/oracledb_private.py."""
+"""If one of these fails after an upgrade of python-oracledb, see drivers/oracledb/private.py."""
 
 import asyncio
 import gc

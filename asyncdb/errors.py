@@ -1,4 +1,8 @@
-"""The portable errors, and how a driver's error is marked as one of them."""
+"""The errors that are the same on every driver.
+
+A driver attaches a `Diagnosis` to its DB-API error. Once SQLAlchemy has wrapped that error,
+`refine` gives the wrapper the class that the diagnosis names.
+"""
 
 from typing import Any, NamedTuple, cast
 
@@ -11,7 +15,7 @@ class _Violation(exc.IntegrityError):
         """The constraint's name, where the server gives it."""
         return diagnosis_of(self).constraint_name
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         # Task queues pickle errors, and some DB-API errors drop their attributes on the way.
         cls, arguments, state = cast(tuple[Any, ...], super().__reduce__())
         return cls, arguments, {**state, "_asyncdb_diagnosis": diagnosis_of(self)}
@@ -68,7 +72,7 @@ class Diagnosis(NamedTuple):
     constraint_name: str | None = None
     # A failure to connect that may pass without anyone changing the settings.
     transient: bool = False
-    # It was refused for lack of room, which shows that the settings name a living server.
+    # The server had no room for another connection, so it is up and the address is right.
     full: bool = False
 
 

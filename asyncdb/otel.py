@@ -1,4 +1,7 @@
-"""OpenTelemetry spans and metrics, under the names of the database semantic conventions."""
+"""OpenTelemetry spans and metrics, under the names of the database semantic conventions.
+
+Parameters, literals and error messages are never recorded. Only `instrument` imports OpenTelemetry.
+"""
 
 import re
 from collections import Counter
@@ -6,14 +9,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from asyncdb import errors, observing
 from asyncdb.sql.text import Kind, spans
+from asyncdb.stats import PoolStats
 
 if TYPE_CHECKING:
-    from opentelemetry.metrics import MeterProvider
-    from opentelemetry.trace import TracerProvider
+    from opentelemetry.metrics import CallbackT, Histogram, Meter, MeterProvider
+    from opentelemetry.trace import Tracer, TracerProvider
 
 __all__ = ["instrument", "uninstrument"]
 
@@ -41,8 +45,8 @@ def instrument(
         ) from error
     tracer = trace.get_tracer("asyncdb", tracer_provider=tracer_provider)
     meter = metrics.get_meter("asyncdb", meter_provider=meter_provider)
-    _watch_pools(meter, metrics.Observation)
-    observing.observer = _Observer(trace, tracer, meter)
+    _watch_pools(meter)
+    observing.observer = _Observer(tracer, meter)
 
 
 def uninstrument() -> None:
@@ -51,13 +55,16 @@ def uninstrument() -> None:
 
 
 class _Observer:
-    def __init__(self, trace: Any, tracer: Any, meter: Any) -> None:
-        def histogram(name: str, description: str) -> Any:
+    def __init__(self, tracer: "Tracer", meter: "Meter") -> None:
+        from opentelemetry.trace import SpanKind, StatusCode
+
+        def histogram(name: str, description: str) -> "Histogram":
             return meter.create_histogram(
                 f"db.client.{name}", "s", description, explicit_bucket_boundaries_advisory=_BOUNDS
             )
 
-        self._trace = trace
+        self._span_kind = SpanKind.CLIENT
+        self._error_status = StatusCode.ERROR
         self._tracer = tracer
         self._duration = histogram("operation.duration", "How long statements took")
         self._wait_time = histogram("connection.wait_time", "How long callers waited for the pool")
@@ -67,7 +74,7 @@ class _Observer:
     @contextmanager
     def operation(self, driver: observing.ObservedDriver, sql: str) -> Iterator[None]:
         sql = str(sql)
-        name, text = (_remembered if len(sql) <= _LONGEST_TEXT else _describe)(
+        name, text = (_describe_cached if len(sql) <= _LONGEST_TEXT else _describe)(
             sql, driver.database.lower()
         )
         host, port, namespace = driver.address
@@ -82,7 +89,7 @@ class _Observer:
         attributes = {key: value for key, value in known.items() if value is not None}
         span = self._tracer.start_span(
             name or system,
-            kind=self._trace.SpanKind.CLIENT,
+            kind=self._span_kind,
             attributes={**attributes, "db.query.text": text},
         )
         started = monotonic()
@@ -93,7 +100,7 @@ class _Observer:
             failure = _failure(error)
             attributes.update(failure)
             span.set_attributes(failure)
-            span.set_status(self._trace.StatusCode.ERROR)
+            span.set_status(self._error_status)
             raise
         finally:
             self._duration.record(monotonic() - started, attributes)
@@ -125,7 +132,7 @@ def _describe(sql: str, database: str) -> tuple[str | None, str]:
     return word[1].upper() if word else None, text[:_LONGEST_TEXT]
 
 
-_remembered = lru_cache(maxsize=500)(_describe)
+_describe_cached = lru_cache(maxsize=500)(_describe)
 
 
 def _failure(error: BaseException) -> dict[str, str]:
@@ -137,39 +144,41 @@ def _failure(error: BaseException) -> dict[str, str]:
     return {"error.type": kind.__name__ if kind else code, "db.response.status_code": code}
 
 
-def _watch_pools(meter: Any, observation: Any) -> None:
-    def reading(read: Callable[[Any], int | None], state: str | None = None) -> Any:
-        # An instrument cannot be taken back, so it falls silent instead.
-        def callback(options: object) -> list[Any]:
+def _watch_pools(meter: "Meter") -> None:
+    from opentelemetry.metrics import Observation
+
+    def reading(read: Callable[[PoolStats], int | None], state: str | None = None) -> "CallbackT":
+        # OpenTelemetry cannot remove an instrument, so after uninstrument() it reports nothing.
+        def callback(options: object) -> list[Observation]:
             totals: Counter[str] = Counter()
-            for shared_pool in _open_pools() if observing.observer is not None else ():
+            for pool in _open_pools() if observing.observer is not None else ():
                 # Pools of one name count as one, or the last would hide the others.
-                if (value := read(shared_pool)) is not None:
-                    totals[shared_pool.name] += value
+                if (value := read(pool.stats())) is not None:
+                    totals[pool.name] += value
             extra = {"db.client.connection.state": state} if state else {}
-            return [observation(n, {_POOL_NAME: name, **extra}) for name, n in totals.items()]
+            return [Observation(n, {_POOL_NAME: name, **extra}) for name, n in totals.items()]
 
         return callback
 
-    def level(name: str, unit: str, description: str, *callbacks: Any) -> None:
+    def gauge(name: str, unit: str, description: str, *callbacks: "CallbackT") -> None:
         name = f"db.client.connection.{name}"
         meter.create_observable_up_down_counter(name, callbacks, unit, description)
 
-    idle = reading(lambda shared_pool: shared_pool.stats().idle, "idle")
-    used = reading(lambda shared_pool: shared_pool.stats().in_use, "used")
-    limit = reading(lambda shared_pool: shared_pool.stats().max_size)
-    waiting = reading(lambda shared_pool: shared_pool.stats().waiting)
-    timeouts = reading(lambda shared_pool: shared_pool.stats().timeouts)
-    level("count", "{connection}", "Open connections", idle, used)
-    level("limit", "{connection}", "The most connections that may be open", limit)
-    level("pending_requests", "{request}", "Callers waiting for a connection", waiting)
+    idle = reading(lambda stats: stats.idle, "idle")
+    used = reading(lambda stats: stats.in_use, "used")
+    limit = reading(lambda stats: stats.max_size)
+    waiting = reading(lambda stats: stats.waiting)
+    timeouts = reading(lambda stats: stats.timeouts)
+    gauge("count", "{connection}", "Open connections", idle, used)
+    gauge("limit", "{connection}", "The most connections that may be open", limit)
+    gauge("pending_requests", "{request}", "Callers waiting for a connection", waiting)
     meter.create_observable_counter(
         "db.client.connection.timeouts", [timeouts], "{timeout}", "Callers that got PoolTimeout"
     )
 
 
-def _open_pools() -> list[Any]:
+def _open_pools() -> list[observing.ObservedPool]:
     while True:
         # The exporter's thread reads the set while another may be adding a pool.
         with suppress(RuntimeError):
-            return [shared_pool for shared_pool in observing.pools if not shared_pool.closed]
+            return [pool for pool in observing.pools if not pool.closed]

@@ -94,6 +94,11 @@ def oracle_url():
         yield mirror.url
 
 
+@pytest.fixture
+def psycopg_url(postgres_url):
+    return with_driver(postgres_url, "psycopg")
+
+
 @pytest.fixture(params=["asyncpg", "psycopg"])
 def pg_url(request, postgres_url):
     return with_driver(postgres_url, request.param)

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 from sqlalchemy.exc import ArgumentError
 
@@ -47,7 +46,7 @@ def split_host(entry: str) -> tuple[str | None, int | None]:
     return name or None, port_number("port", port) if port else None
 
 
-def host_list(host: Any, port: Any = None, hostaddr: Any = None) -> tuple[Host, ...]:
+def host_list(host: object, port: object = None, hostaddr: object = None) -> tuple[Host, ...]:
     """Pair up hosts, ports and addresses, each one value, a list, or text with commas."""
     names, addresses = _entries("host", host), _entries("hostaddr", hostaddr)
     ports = [port_number("port", entry) if entry else None for entry in _entries("port", port)]
@@ -60,15 +59,15 @@ def host_list(host: Any, port: Any = None, hostaddr: Any = None) -> tuple[Host, 
         raise ArgumentError(f"'port' lists {len(ports)} ports for {size} host(s).")
 
     hosts = []
-    for entry, shared_port, address in zip(
+    for entry, listed_port, address in zip(
         names or [""] * size, ports, addresses or [""] * size, strict=True
     ):
         name, own_port = split_host(entry)
-        hosts.append(Host(name, own_port or shared_port, address or None))
+        hosts.append(Host(name, own_port or listed_port, address or None))
     return tuple(hosts)
 
 
-def _entries(name: str, value: Any) -> list[str]:
+def _entries(name: str, value: object) -> list[str]:
     if value is None:
         return []
     items = value if isinstance(value, list | tuple) else [value]

@@ -53,12 +53,12 @@ def url_arguments(url: URL) -> dict[str, Any]:
     return arguments
 
 
-def check_arguments(arguments: Mapping[str, Any]) -> None:
+def check_arguments(arguments: Mapping[str, object]) -> None:
     """Raise ArgumentError for connect_args that oracledb does not know."""
     normalize(arguments)
 
 
-def plan(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def plan(arguments: Mapping[str, object]) -> dict[str, Any]:
     """The keyword arguments for `oracledb.connect` or `oracledb.connect_async`."""
     result = normalize(arguments)
     if plain := _PLAIN_DESCRIPTOR.fullmatch(result.get("dsn", "")):

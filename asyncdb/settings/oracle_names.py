@@ -26,7 +26,7 @@ def _constant(numbers: Mapping[str, int], *prefixes: str) -> Converter:
     """Read a number, or names joined by `|`, spelled as in oracledb or cx_Oracle."""
     known = choice(*numbers)
 
-    def convert(name: str, value: Any) -> Any:
+    def convert(name: str, value: object) -> int:
         if isinstance(value, int):
             return value
         if str(value).isdigit():
@@ -41,13 +41,13 @@ def _constant(numbers: Mapping[str, int], *prefixes: str) -> Converter:
     return convert
 
 
-def _tls_version(name: str, value: Any) -> ssl.TLSVersion:
+def _tls_version(name: str, value: object) -> ssl.TLSVersion:
     if isinstance(value, ssl.TLSVersion):
         return value
     return ssl.TLSVersion[choice("TLSv1_2", "TLSv1_3")(name, str(value).replace(".", "_"))]
 
 
-def _secret(name: str, value: Any) -> Any:
+def _secret(name: str, value: object) -> object:
     # The driver also takes callables, tuples and dictionaries for its password providers.
     return text(name, value) if isinstance(value, str) else value
 
@@ -93,9 +93,9 @@ OBSOLETE = frozenset({"encoding", "nencoding", "threaded"})
 NAMES = frozenset(CONVERTERS) | OBSOLETE
 
 
-def normalize(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def normalize(arguments: Mapping[str, object]) -> dict[str, Any]:
     """Check every name and value, and return them typed, without the obsolete ones."""
-    result = {}
+    result: dict[str, object] = {}
     for name, value in arguments.items():
         if name not in NAMES:
             raise values.unknown("Oracle connection parameter", name, NAMES)

@@ -1,4 +1,4 @@
-"""A pool's options, checked."""
+"""A pool's options, checked in the same way for `Pool` and for engines."""
 
 import math
 import sys
@@ -17,7 +17,7 @@ class PoolOptions:
 
     min_size: int = 0
     max_size: int = 10
-    # This many connections never idle out.
+    # This many connections stay open however long they are idle.
     keep: int = 0
     timeout: float = 30
     max_lifetime: float = 1800
@@ -25,7 +25,8 @@ class PoolOptions:
     max_waiting: int = UNLIMITED
     hold_warning: float = math.inf
     lifo: bool = True
-    on_connect: Callable[[Any], Any] | None = None
+    # Takes the direct API's Connection, async or blocking, which this layer cannot import.
+    on_connect: Callable[[Any], object] | None = None
 
 
 def count(name: str, value: object, least: int = 0) -> int:
@@ -54,24 +55,24 @@ def pool_options(
     max_waiting: object,
     hold_warning: object,
     lifo: bool,
-    on_connect: Callable[[Any], Any] | None,
+    on_connect: Callable[[Any], object] | None,
 ) -> PoolOptions:
-    """Errors name each option with `prefix`, as the user wrote it."""
+    """Check the options. Errors put `prefix` before each name: an engine's start with `pool_`."""
     least = count(f"{prefix}min_size", min_size)
     if least > max_size:
         raise ArgumentError(f"'{prefix}min_size' is {least}, above the max_size of {max_size}.")
     if on_connect is not None and not callable(on_connect):
         raise ArgumentError(f"'{prefix}on_connect' must be a function that takes a Connection.")
     waiting = UNLIMITED if max_waiting is None else count(f"{prefix}max_waiting", max_waiting)
-    patience = seconds(f"{prefix}timeout", timeout)
-    if patience == 0:
+    wait_limit = seconds(f"{prefix}timeout", timeout)
+    if wait_limit == 0:
         # As in SQLAlchemy: never wait for another borrower, but do wait for a new connection.
-        patience, waiting = PoolOptions.timeout, 0
+        wait_limit, waiting = PoolOptions.timeout, 0
     return PoolOptions(
         min_size=least,
         max_size=max_size,
         keep=max(keep, least),
-        timeout=patience,
+        timeout=wait_limit,
         max_lifetime=seconds(f"{prefix}max_lifetime", max_lifetime),
         max_idle=seconds(f"{prefix}max_idle", max_idle),
         max_waiting=waiting,

@@ -12,7 +12,7 @@ from asyncdb.settings import postgres_drivers as drivers
 from asyncdb.settings import postgres_sources as sources
 from asyncdb.settings import tls
 from asyncdb.settings.hosts import Host, host_list
-from asyncdb.settings.postgres_names import normalize
+from asyncdb.settings.postgres_names import PostgresParameters, normalize
 from asyncdb.settings.values import as_boolean
 
 __all__ = [
@@ -47,7 +47,7 @@ DEFAULT_LIMITS = CacheLimits()
 
 @dataclass(frozen=True)
 class Plan:
-    """How to open one connection. The caller picks a host, checks its role and keeps time."""
+    """How to open one connection. The caller picks a host and checks its role."""
 
     hosts: tuple[Host, ...]
     target: str
@@ -63,10 +63,13 @@ class Plan:
     statement_name: Callable[[], str | None] | None
     socket_options: tuple[tuple[int, int, int], ...]
     """setsockopt arguments for asyncpg's TCP socket. libpq sets its own."""
-    _arguments: Mapping[Host, Mapping[str, Any]] = field(repr=False, compare=False)
+    _arguments: Mapping[Host, Mapping[str, object]] = field(repr=False, compare=False)
 
     def arguments(self, host: Host) -> dict[str, Any]:
-        """The driver's keyword arguments for one of `hosts`, in any role and with no time-out."""
+        """The driver's keyword arguments for one of `hosts`.
+
+        They leave out the server's role and the time-out, which the caller enforces.
+        """
         return dict(self._arguments[host])
 
 
@@ -87,7 +90,7 @@ def url_arguments(url: URL, driver: str) -> dict[str, Any]:
             host_list("," * _text_of(arguments["port"]).count(","), arguments["port"])
         return arguments
     hosts = host_list(arguments["host"], arguments.pop("port", None), arguments.get("hostaddr"))
-    columns: dict[str, list[Any]] = {
+    columns: dict[str, list[str | int | None]] = {
         "host": [host.host for host in hosts],
         "port": [host.port for host in hosts],
     }
@@ -102,20 +105,20 @@ def url_arguments(url: URL, driver: str) -> dict[str, Any]:
     return arguments
 
 
-def check_arguments(arguments: Mapping[str, Any], driver: str) -> None:
+def check_arguments(arguments: Mapping[str, object], driver: str) -> None:
     """Raise ArgumentError for connect_args that are unknown or that `driver` cannot honour."""
     _checked(arguments, driver)
 
 
-def pooler_of(arguments: Mapping[str, Any], driver: str) -> bool | None:
+def pooler_of(arguments: Mapping[str, object], driver: str) -> bool | None:
     """What `arguments` say about a transaction pooler; None asks for detection."""
     return _checked(arguments, driver).get("pgbouncer")
 
 
-def plan(arguments: Mapping[str, Any], driver: str) -> Plan:
+def plan(arguments: Mapping[str, object], driver: str) -> Plan:
     """Resolve `arguments` as libpq would: they come first, then the service, then PG* variables."""
     given = _checked(arguments, driver)
-    parameters = {**sources.from_service(given), **tls.settle(given)}
+    parameters: PostgresParameters = {**sources.from_service(given), **tls.settle(given)}
     parameters.update(sources.from_environment(parameters))
     tls.complete(parameters)
     drivers.refuse_unsupported(parameters, driver)
@@ -140,7 +143,7 @@ def plan(arguments: Mapping[str, Any], driver: str) -> Plan:
     )
 
 
-def _cache_limits(parameters: Mapping[str, Any]) -> CacheLimits:
+def _cache_limits(parameters: PostgresParameters) -> CacheLimits:
     size = parameters.get("prepared_statement_cache_size")
     usual = 0 if parameters.get("prepare_threshold", 0) is None else CacheLimits.size
     # As in asyncpg, 0 turns either limit off.
@@ -152,7 +155,7 @@ def _cache_limits(parameters: Mapping[str, Any]) -> CacheLimits:
     )
 
 
-def _checked(arguments: Mapping[str, Any], driver: str) -> dict[str, Any]:
+def _checked(arguments: Mapping[str, object], driver: str) -> PostgresParameters:
     given = normalize(arguments)
     if "dsn" in given:
         given = {**sources.from_dsn(given.pop("dsn")), **given}
@@ -160,7 +163,7 @@ def _checked(arguments: Mapping[str, Any], driver: str) -> dict[str, Any]:
     return given
 
 
-def _starts_read_only(parameters: Mapping[str, Any]) -> bool:
+def _starts_read_only(parameters: PostgresParameters) -> bool:
     settings = {
         name.lower(): value for name, value in parameters.get("server_settings", {}).items()
     }
@@ -169,7 +172,7 @@ def _starts_read_only(parameters: Mapping[str, Any]) -> bool:
     return bool(as_boolean(settings.get("default_transaction_read_only", in_options)))
 
 
-def _text_of(value: Any) -> str:
+def _text_of(value: object) -> str:
     if isinstance(value, list | tuple):
         return ",".join(str(item or "") for item in value)
     return str(value)

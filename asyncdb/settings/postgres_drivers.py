@@ -5,13 +5,12 @@ import re
 import socket
 import ssl
 from collections.abc import Mapping
-from typing import Any
 
 from sqlalchemy.exc import ArgumentError
 
 from asyncdb.settings import tls
 from asyncdb.settings.hosts import DEFAULT_PORT, Host
-from asyncdb.settings.postgres_names import LIBPQ, NATIVE
+from asyncdb.settings.postgres_names import LIBPQ, NATIVE, PostgresParameters
 from asyncdb.settings.postgres_sources import password_for
 
 _KEEPALIVE = {
@@ -27,8 +26,8 @@ _TCP_OPTIONS = {
     "tcp_user_timeout": "TCP_USER_TIMEOUT",
 }
 
-# What a driver cannot do, each with the values that ask nothing of it.
-_BEYOND: dict[str, dict[str, tuple[object, ...]]] = {
+# The parameters that a driver lacks, each with the values that are accepted as they demand nothing.
+_UNSUPPORTED: dict[str, dict[str, tuple[object, ...]]] = {
     "asyncpg": {
         "channel_binding": ("disable", "prefer"),
         "gssencmode": ("disable", "prefer"),
@@ -52,11 +51,11 @@ _BEYOND: dict[str, dict[str, tuple[object, ...]]] = {
 _SETTING_VARIABLES = {"PGTZ": "timezone", "PGDATESTYLE": "datestyle", "PGGEQO": "geqo"}
 
 
-def refuse_unsupported(parameters: Mapping[str, Any], driver: str) -> None:
+def refuse_unsupported(parameters: PostgresParameters, driver: str) -> None:
     """Raise if `driver` would have to drop something that `parameters` demand."""
     other = "psycopg" if driver == "asyncpg" else "asyncpg, which is async only"
-    for name, harmless in _BEYOND[driver].items():
-        if name in parameters and parameters[name] not in harmless:
+    for name, harmless in _UNSUPPORTED[driver].items():
+        if name in parameters and parameters.get(name) not in harmless:
             variable = LIBPQ[name][1] if name in LIBPQ else None
             source = f" (or {variable})" if variable and variable in os.environ else ""
             raise ArgumentError(
@@ -72,7 +71,7 @@ def refuse_unsupported(parameters: Mapping[str, Any], driver: str) -> None:
             )
 
 
-def socket_options(parameters: Mapping[str, Any]) -> tuple[tuple[int, int, int], ...]:
+def socket_options(parameters: PostgresParameters) -> tuple[tuple[int, int, int], ...]:
     """The keepalive parameters as setsockopt arguments, as far as this system has them."""
     wanted = _keepalive(parameters)
     options = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, wanted["keepalives"])]
@@ -83,16 +82,20 @@ def socket_options(parameters: Mapping[str, Any]) -> tuple[tuple[int, int, int],
 
 
 def for_asyncpg(
-    parameters: Mapping[str, Any], hosts: tuple[Host, ...]
-) -> dict[Host, dict[str, Any]]:
+    parameters: PostgresParameters, hosts: tuple[Host, ...]
+) -> dict[Host, dict[str, object]]:
     """The arguments of `asyncpg.connect` for each host."""
-    shared = _pick(parameters, "user", "passfile", "krbsrvname", "gsslib", *NATIVE["asyncpg"])
-    shared["target_session_attrs"] = "any"
+    common = _pick(parameters, "user", "passfile", "krbsrvname", "gsslib", *NATIVE["asyncpg"])
+    common["target_session_attrs"] = "any"
     if "dbname" in parameters:
-        shared["database"] = parameters["dbname"]
+        common["database"] = parameters["dbname"]
     if settings := _startup_settings(parameters):
-        shared["server_settings"] = settings
-    plain = secure = {"ssl": "disable", "direct_tls": False}  # as libpq does on a Unix socket
+        common["server_settings"] = settings
+    plain: dict[str, object] = {
+        "ssl": "disable",
+        "direct_tls": False,
+    }  # as libpq does on a Unix socket
+    secure = plain
     if not all(host.is_socket for host in hosts):
         tls.check_files(parameters)
         secure = tls.asyncpg_arguments(parameters)
@@ -107,7 +110,7 @@ def for_asyncpg(
                 "Remove it, or use postgresql+psycopg."
             )
         result[host] = {
-            **shared,
+            **common,
             **(plain if host.is_socket else secure),
             **_target(host, parameters, host=host.address or host.host),
         }
@@ -115,45 +118,47 @@ def for_asyncpg(
 
 
 def for_psycopg(
-    parameters: Mapping[str, Any], hosts: tuple[Host, ...]
-) -> dict[Host, dict[str, Any]]:
+    parameters: PostgresParameters, hosts: tuple[Host, ...]
+) -> dict[Host, dict[str, object]]:
     """The arguments of `psycopg.Connection.connect` for each host."""
     handled = {"host", "hostaddr", "service", "connect_timeout", *_TCP_OPTIONS}
-    shared = _pick(parameters, *(name for name in LIBPQ if name not in handled), *NATIVE["psycopg"])
-    shared.update(_keepalive(parameters), target_session_attrs="any")
+    common = _pick(parameters, *(name for name in LIBPQ if name not in handled), *NATIVE["psycopg"])
+    common.update(_keepalive(parameters), target_session_attrs="any")
     if os.environ.get("PGSERVICE") and "servicefile" not in parameters:
-        shared["service"] = parameters["service"]  # or libpq would mix in the variable's service
+        common["service"] = parameters["service"]  # or libpq would mix in the variable's service
     if 0 in (
         parameters.get("prepared_statement_cache_size"),
         parameters.get("statement_cache_size"),
     ):
-        shared.setdefault("prepare_threshold", None)
+        common.setdefault("prepare_threshold", None)
     if any(host.address or (host.host and not host.is_socket) for host in hosts):
         tls.check_files(parameters)
-    if shared.get("sslrootcert") == "system":
+    if common.get("sslrootcert") == "system":
         # The OpenSSL inside psycopg's wheel does not know where this system keeps its authorities.
-        shared["sslrootcert"] = ssl.get_default_verify_paths().cafile or "system"
+        common["sslrootcert"] = ssl.get_default_verify_paths().cafile or "system"
 
     settings = dict(parameters.get("server_settings", {}))
-    options = [shared["options"]] if "options" in shared else []
+    options = [parameters["options"]] if "options" in parameters else []
     for name, value in settings.items():
         if name in ("application_name", "client_encoding"):  # a pooler takes these, not options
-            shared[name] = value
+            common[name] = value
         elif name == "options":
             options.append(value)
         else:
             options.append("-c " + re.sub(r"([\\\s])", r"\\\1", f"{name}={value}"))
     if options:
-        shared["options"] = " ".join(options)
+        common["options"] = " ".join(options)
     return {
-        host: {**shared, **_target(host, parameters, host=host.host, hostaddr=host.address)}
+        host: {**common, **_target(host, parameters, host=host.host, hostaddr=host.address)}
         for host in hosts
     }
 
 
-def _target(server: Host, parameters: Mapping[str, Any], /, **place: str | None) -> dict[str, Any]:
+def _target(
+    server: Host, parameters: PostgresParameters, /, **place: str | None
+) -> dict[str, object]:
     # The port is always given, or the driver would go back to PGPORT, which may be a list.
-    found = {
+    found: dict[str, object] = {
         **place,
         "port": server.port or DEFAULT_PORT,
         "password": password_for(server, parameters),
@@ -161,8 +166,8 @@ def _target(server: Host, parameters: Mapping[str, Any], /, **place: str | None)
     return {name: value for name, value in found.items() if value is not None}
 
 
-def _startup_settings(parameters: Mapping[str, Any]) -> dict[str, str]:
-    settings = {
+def _startup_settings(parameters: PostgresParameters) -> dict[str, object]:
+    settings: dict[str, object] = {
         name: os.environ[variable]
         for variable, name in _SETTING_VARIABLES.items()
         if os.environ.get(variable, "").lower() not in ("", "default")
@@ -174,11 +179,14 @@ def _startup_settings(parameters: Mapping[str, Any]) -> dict[str, str]:
     return settings
 
 
-def _keepalive(parameters: Mapping[str, Any]) -> dict[str, int]:
-    wanted = {**_KEEPALIVE, **_pick(parameters, "keepalives", *_TCP_OPTIONS)}
+def _keepalive(parameters: PostgresParameters) -> dict[str, int]:
+    wanted = dict(_KEEPALIVE)
+    for name in ("keepalives", *_TCP_OPTIONS):
+        if isinstance(given := parameters.get(name), int):
+            wanted[name] = given
     # Zero stands for the system's default, which setsockopt gives only by not being called.
     return {name: value for name, value in wanted.items() if value or name == "keepalives"}
 
 
-def _pick(parameters: Mapping[str, Any], *names: str) -> dict[str, Any]:
+def _pick(parameters: Mapping[str, object], *names: str) -> dict[str, object]:
     return {name: parameters[name] for name in names if name in parameters}

@@ -1,9 +1,9 @@
 """The PostgreSQL connection parameters that are known, and one spelling for each."""
 
 import enum
-import ssl
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from ssl import SSLContext
+from typing import TypedDict, cast
 
 from sqlalchemy.exc import ArgumentError
 
@@ -16,20 +16,70 @@ _tls_version = choice("TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3")
 _demand = choice("disable", "prefer", "require")
 
 
-def _flag(name: str, value: Any) -> int:
+class PostgresParameters(TypedDict, total=False):
+    """What `normalize` returns. Each type is what that name's entry in `CONVERTERS` gives.
+
+    Only the parameters that asyncdb reads are listed. The others are present too, for the driver.
+    """
+
+    # As the user gave them: `hosts.host_list` reads these three together.
+    host: object
+    hostaddr: object
+    port: object
+    dsn: str
+    dbname: str
+    user: str
+    password: str
+    passfile: str
+    service: str
+    servicefile: str
+    options: str
+    fallback_application_name: str
+    target_session_attrs: str
+    load_balance_hosts: str
+    server_settings: dict[str, str]
+    connect_timeout: float
+    command_timeout: float
+    pgbouncer: bool | None
+    prepare_threshold: int | None
+    prepared_statement_cache_size: int
+    prepared_statement_name_func: Callable[[], str | None]
+    max_cached_statement_lifetime: float
+    max_cacheable_statement_size: int
+    keepalives: int
+    keepalives_idle: int
+    keepalives_interval: int
+    keepalives_count: int
+    tcp_user_timeout: int
+    ssl: SSLContext | bool | str
+    ssl_context: SSLContext | bool | str
+    requiressl: bool
+    sslmode: str
+    sslnegotiation: str
+    sslrootcert: str
+    sslcrl: str
+    sslcrldir: str
+    sslcertmode: str
+    sslpassword: str
+    sslkeylogfile: str
+    ssl_min_protocol_version: str
+    ssl_max_protocol_version: str
+
+
+def _flag(name: str, value: object) -> int:
     return int(boolean(name, value))
 
 
-def _ssl(name: str, value: Any) -> ssl.SSLContext | bool | str:
-    if isinstance(value, ssl.SSLContext):
+def _ssl(name: str, value: object) -> SSLContext | bool | str:
+    if isinstance(value, SSLContext):
         return value
     if isinstance(value, enum.Enum):  # asyncpg's SSLMode
         value = value.name
     flag = values.as_boolean(value)
-    return str(_ssl_mode(name, value)) if flag is None else flag
+    return _ssl_mode(name, value) if flag is None else flag
 
 
-def _settings(name: str, value: Any) -> dict[str, str]:
+def _settings(name: str, value: object) -> dict[str, str]:
     if not isinstance(value, Mapping):
         raise ArgumentError(
             f"{name!r} takes a dictionary: pass it in connect_args, "
@@ -38,14 +88,14 @@ def _settings(name: str, value: Any) -> dict[str, str]:
     return {text(name, key): text(name, setting) for key, setting in value.items()}
 
 
-def _pooler(name: str, value: Any) -> bool | None:
+def _pooler(name: str, value: object) -> bool | None:
     flag = values.as_boolean(value)
     if flag is None:
         choice("true", "false", "auto")(name, value)
     return flag
 
 
-def _threshold(name: str, value: Any) -> int | None:
+def _threshold(name: str, value: object) -> int | None:
     return None if str(value).lower() == "none" else count(name, value)
 
 
@@ -157,12 +207,12 @@ CONVERTERS: dict[str, Converter] = {
 NAMES = frozenset(CONVERTERS) | frozenset(ALIASES)
 
 
-def normalize(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def normalize(arguments: Mapping[str, object]) -> PostgresParameters:
     """Check every name and value, and return them typed, under one name each.
 
     Of two spellings the later wins, which puts connect_args above the URL.
     """
-    result = {}
+    result: dict[str, object] = {}
     for name, value in arguments.items():
         if name not in NAMES:
             raise values.unknown("PostgreSQL connection parameter", name, NAMES)
@@ -173,4 +223,4 @@ def normalize(arguments: Mapping[str, Any]) -> dict[str, Any]:
         result[key] = CONVERTERS[key](name, value)
     if "direct_tls" in result:
         result["sslnegotiation"] = "direct" if result.pop("direct_tls") else "postgres"
-    return result
+    return cast(PostgresParameters, result)

@@ -4,15 +4,15 @@ import getpass
 import os
 import re
 import stat
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import cast
 
+from sqlalchemy.engine import URL
 from sqlalchemy.exc import ArgumentError
 
 from asyncdb.settings import values
 from asyncdb.settings.hosts import DEFAULT_PORT, Host
-from asyncdb.settings.postgres_names import LIBPQ, normalize
+from asyncdb.settings.postgres_names import LIBPQ, PostgresParameters, normalize
 from asyncdb.settings.url import last, parse_url
 
 _PAIR = re.compile(r"\s*(\w+)\s*=\s*(?:'((?:\\.|[^\\'])*)'|(?!')((?:\\.|[^\\\s])*))\s*", re.DOTALL)
@@ -28,7 +28,7 @@ def user_file(unix_name: str, windows_name: str) -> Path:
     return Path(os.path.expanduser("~"), unix_name)
 
 
-def from_url(url: Any) -> dict[str, Any]:
+def from_url(url: str | URL) -> dict[str, object]:
     """The parameters in a URL, as text."""
     url = parse_url(url)
     if url.get_backend_name() != "postgresql":
@@ -40,14 +40,14 @@ def from_url(url: Any) -> dict[str, Any]:
         "password": None if url.password is None else str(url.password),
         "dbname": url.database,
     }
-    result = {name: value for name, value in parts.items() if value}
+    result: dict[str, object] = {name: value for name, value in parts.items() if value}
     for name, value in url.query.items():
         if name != "plugin":  # create_engine's own
             result[name] = value if name in ("host", "port") else last(value)
     return result
 
 
-def from_dsn(dsn: str) -> dict[str, Any]:
+def from_dsn(dsn: str) -> PostgresParameters:
     """The parameters in a URL or in libpq's `name=value name='a value'` form."""
     dsn = dsn.strip()
     if re.match(r"[\w+]+://", dsn):
@@ -67,7 +67,7 @@ def from_dsn(dsn: str) -> dict[str, Any]:
     return normalize(found)
 
 
-def from_service(given: Mapping[str, Any]) -> dict[str, Any]:
+def from_service(given: PostgresParameters) -> PostgresParameters:
     """The parameters of the service that `given` or PGSERVICE names."""
     service = given.get("service") or os.environ.get("PGSERVICE")
     if not service:
@@ -91,7 +91,7 @@ def from_service(given: Mapping[str, Any]) -> dict[str, Any]:
     )
 
 
-def from_environment(given: Mapping[str, Any]) -> dict[str, Any]:
+def from_environment(given: PostgresParameters) -> PostgresParameters:
     """The PG* variables for the parameters that are not in `given`."""
     found = {
         name: convert(variable, os.environ[variable])
@@ -100,13 +100,13 @@ def from_environment(given: Mapping[str, Any]) -> dict[str, Any]:
     }
     if "sslmode" not in given and os.environ.get("PGREQUIRESSL", "").startswith("1"):
         found.setdefault("sslmode", "require")
-    return found
+    return cast(PostgresParameters, found)
 
 
-def password_for(host: Host, parameters: Mapping[str, Any]) -> str | None:
+def password_for(host: Host, parameters: PostgresParameters) -> str | None:
     """The password that was given, or else the passfile's for `host`."""
     if "password" in parameters:
-        return str(parameters["password"])
+        return parameters["password"]
     path = Path(parameters.get("passfile") or user_file(".pgpass", "pgpass.conf"))
     try:
         mode = path.stat().st_mode
@@ -144,7 +144,7 @@ def _sections(path: Path) -> dict[str, list[tuple[int, str]]]:
     return sections
 
 
-def _service_parameters(path: Path, lines: list[tuple[int, str]]) -> dict[str, Any]:
+def _service_parameters(path: Path, lines: list[tuple[int, str]]) -> PostgresParameters:
     found: dict[str, str] = {}
     for number, line in lines:
         name, equals, value = (part.strip() for part in line.partition("="))

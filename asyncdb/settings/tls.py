@@ -1,14 +1,17 @@
-"""libpq's TLS parameters: settled into one mode, and carried out for asyncpg."""
+"""libpq's TLS parameters, reduced to one `sslmode` and turned into an SSLContext for asyncpg.
+
+Where parameters disagree the strictest wins, and a check that cannot be made is an error.
+"""
 
 import os
 import ssl
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Literal
 from urllib.parse import urlencode
 
 from sqlalchemy.exc import ArgumentError
 
-from asyncdb.settings.postgres_names import SSL_MODES
+from asyncdb.settings.postgres_names import SSL_MODES, PostgresParameters
 from asyncdb.settings.postgres_sources import user_file
 
 MANDATORY_MODES = ("require", "verify-ca", "verify-full")
@@ -16,19 +19,23 @@ MANDATORY_MODES = ("require", "verify-ca", "verify-full")
 _VERSIONS = ("ssl_min_protocol_version", "ssl_max_protocol_version")
 _CLIENT_FILES = ("sslcert", "sslkey", "sslpassword")
 _PART_OF_A_CONTEXT = ("sslrootcert", "sslcrl", "sslcrldir", *_CLIENT_FILES, *_VERSIONS)
+# True means full checks in asyncpg's `ssl`, but only encryption in pg8000's `ssl_context`.
+_MODE_WHEN_TRUE: dict[Literal["ssl_context", "ssl"], str] = {
+    "ssl_context": "require",
+    "ssl": "verify-full",
+}
 
 
-def settle(given: Mapping[str, Any]) -> dict[str, Any]:
+def settle(given: PostgresParameters) -> PostgresParameters:
     """Fold ssl, ssl_context and requiressl into `sslmode`, keeping the strictest demand.
 
     Afterwards `ssl_context` is an SSLContext or absent, and `ssl` is True or absent.
     """
-    result = dict(given)
+    result = given.copy()
     modes = [result["sslmode"]] if "sslmode" in result else []
     if result.pop("requiressl", False):
         modes.append("require")
-    # True means full checks to asyncpg, but only encryption to pg8000.
-    for name, when_true in (("ssl_context", "require"), ("ssl", "verify-full")):
+    for name, when_true in _MODE_WHEN_TRUE.items():
         value = result.pop(name, None)
         if isinstance(value, ssl.SSLContext):
             _check_context(name, value, given)
@@ -45,7 +52,7 @@ def settle(given: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
-def complete(parameters: dict[str, Any]) -> None:
+def complete(parameters: PostgresParameters) -> None:
     """Fill in the default mode, once every source has been read."""
     if parameters.pop("ssl", False):
         parameters.setdefault("sslrootcert", "system")
@@ -58,7 +65,7 @@ def complete(parameters: dict[str, Any]) -> None:
         raise ArgumentError("sslnegotiation=direct needs sslmode=require or stricter.")
 
 
-def check_files(parameters: Mapping[str, Any]) -> None:
+def check_files(parameters: PostgresParameters) -> None:
     """Refuse to go on without a file to check the server against. libpq would skip the check."""
     if parameters["sslmode"] not in MANDATORY_MODES or "ssl_context" in parameters:
         return
@@ -72,7 +79,7 @@ def check_files(parameters: Mapping[str, Any]) -> None:
         )
 
 
-def asyncpg_arguments(parameters: Mapping[str, Any]) -> dict[str, Any]:
+def asyncpg_arguments(parameters: PostgresParameters) -> dict[str, object]:
     """asyncpg's TLS arguments for a TCP connection."""
     mode = parameters["sslmode"]
     if mode in MANDATORY_MODES:
@@ -81,7 +88,7 @@ def asyncpg_arguments(parameters: Mapping[str, Any]) -> dict[str, Any]:
 
     # Given a context, asyncpg insists on TLS. When TLS is optional it has to build the context
     # itself, and it takes the files for that only from a dsn.
-    result = {"ssl": mode, "direct_tls": False}
+    result: dict[str, object] = {"ssl": mode, "direct_tls": False}
     if mode != "disable":
         has_certificate = os.path.exists(_file(parameters, "sslcert", "postgresql.crt") or "")
         if has_certificate and parameters.get("sslcertmode") == "disable":
@@ -89,12 +96,12 @@ def asyncpg_arguments(parameters: Mapping[str, Any]) -> dict[str, Any]:
                 "On asyncpg, sslcertmode=disable needs sslmode=require or stricter."
             )
         names = _VERSIONS + (_CLIENT_FILES if has_certificate else ())
-        if query := {name: parameters[name] for name in names if name in parameters}:
+        if query := {name: parameters.get(name) for name in names if name in parameters}:
             result["dsn"] = "postgresql://?" + urlencode(query)
     return result
 
 
-def _check_context(name: str, context: ssl.SSLContext, given: Mapping[str, Any]) -> None:
+def _check_context(name: str, context: ssl.SSLContext, given: PostgresParameters) -> None:
     mode = given.get("sslmode")
     if (mode == "verify-full" and not context.check_hostname) or (
         mode == "verify-ca" and context.verify_mode == ssl.CERT_NONE
@@ -108,11 +115,11 @@ def _check_context(name: str, context: ssl.SSLContext, given: Mapping[str, Any])
             )
 
 
-def _context(parameters: Mapping[str, Any]) -> ssl.SSLContext:
+def _context(parameters: PostgresParameters) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname = parameters["sslmode"] == "verify-full"
     context.set_alpn_protocols(["postgresql"])
-    lowest, highest = (parameters.get(name, "").replace(".", "_") for name in _VERSIONS)
+    lowest, highest = (str(parameters.get(name, "")).replace(".", "_") for name in _VERSIONS)
     context.minimum_version = ssl.TLSVersion[lowest or "TLSv1_2"]
     context.maximum_version = ssl.TLSVersion[highest or "MAXIMUM_SUPPORTED"]
     if "sslkeylogfile" in parameters:
@@ -147,9 +154,9 @@ def _context(parameters: Mapping[str, Any]) -> ssl.SSLContext:
     return context
 
 
-def _file(parameters: Mapping[str, Any], name: str, default_name: str) -> str | None:
+def _file(parameters: PostgresParameters, name: str, default_name: str) -> str | None:
     if name in parameters:
-        return str(parameters[name])
+        return str(parameters.get(name))
     default = user_file(f".postgresql/{default_name}", default_name)
     return str(default) if os.path.exists(default) else None
 

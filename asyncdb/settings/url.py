@@ -1,4 +1,8 @@
-"""Read a connection string into a SQLAlchemy URL, and choose the driver for it."""
+"""Read a connection string into a SQLAlchemy URL, and choose the driver for it.
+
+Passwords are often left unencoded, so any part of a URL may hold a piece of one. Errors and printed
+URLs leave out every part that could.
+"""
 
 import re
 from collections.abc import Mapping
@@ -96,7 +100,7 @@ def driver_of(url: URL, *, is_async: bool) -> DriverName:
     return "psycopg" if driver == "asyncpg" and not is_async else driver
 
 
-def engine_arguments(url: URL, arguments: Mapping[str, Any], driver: str) -> dict[str, Any]:
+def engine_arguments(url: URL, arguments: Mapping[str, object], driver: str) -> dict[str, Any]:
     """create_engine's keyword arguments, with other drivers' options made fit for `driver`."""
     result = {
         key: value for key, value in arguments.items() if key not in _NEEDLESS_OPTIONS[driver]

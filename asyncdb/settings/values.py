@@ -12,7 +12,7 @@ from typing import Any
 
 from sqlalchemy.exc import ArgumentError
 
-Converter = Callable[[str, Any], Any]
+Converter = Callable[[str, object], object]
 """Takes an option's name and its value, typed or as text from a URL, and returns it typed."""
 
 _BOOLEANS = {
@@ -50,7 +50,7 @@ def unknown(kind: str, name: object, known: Collection[str]) -> ArgumentError:
     return ArgumentError(f"Unknown {kind} {name!r}. The nearest known one is {match!r}.")
 
 
-def text(name: str, value: Any) -> str:
+def text(name: str, value: object) -> str:
     if isinstance(value, os.PathLike | bytes):
         value = os.fsdecode(value)
     # The drivers end a string at a NUL, and with it every setting that comes after.
@@ -59,16 +59,10 @@ def text(name: str, value: Any) -> str:
     return str(value)
 
 
-def integer(name: str, value: Any) -> int:
-    if isinstance(value, int):
-        return int(value)
-    if not re.fullmatch(r"\s*[+-]?[0-9]{1,18}\s*", str(value)):
-        raise ArgumentError(f"{name!r} must be a whole number.")
-    return int(value)
-
-
 def count(name: str, value: Any) -> int:
-    if (result := integer(name, value)) < 0:
+    if not isinstance(value, int) and not re.fullmatch(r"\s*[+-]?[0-9]{1,18}\s*", str(value)):
+        raise ArgumentError(f"{name!r} must be a whole number.")
+    if (result := int(value)) < 0:
         raise ArgumentError(f"{name!r} must not be negative.")
     return result
 
@@ -85,22 +79,22 @@ def seconds(name: str, value: Any) -> float:
     return float(value)
 
 
-def as_boolean(value: Any) -> bool | None:
+def as_boolean(value: object) -> bool | None:
     """`value` as a truth value, or None if it does not spell one."""
     return _BOOLEANS.get(str(value).strip().lower())
 
 
-def boolean(name: str, value: Any) -> bool:
+def boolean(name: str, value: object) -> bool:
     if (result := as_boolean(value)) is None:
         raise ArgumentError(f"{name!r} must be true or false.")
     return result
 
 
-def choice(*choices: str) -> Converter:
+def choice(*choices: str) -> Callable[[str, object], str]:
     """A converter that accepts these words, in any letter case and with `_` for `-`."""
     by_key = {word.lower().replace("_", "-"): word for word in choices}
 
-    def convert(name: str, value: Any) -> str:
+    def convert(name: str, value: object) -> str:
         given = str(getattr(value, "value", value))
         if word := by_key.get(given.strip().lower().replace("_", "-")):
             return word
@@ -111,11 +105,11 @@ def choice(*choices: str) -> Converter:
     return convert
 
 
-def python_object(name: str, value: Any) -> Any:
+def python_object(name: str, value: object) -> object:
     if isinstance(value, str):
         raise ArgumentError(f"{name!r} takes a Python object, not text: pass it in connect_args.")
     return value
 
 
-def unchanged(name: str, value: Any) -> Any:
+def unchanged(name: str, value: object) -> object:
     return value

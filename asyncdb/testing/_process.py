@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 HOST = "127.0.0.1"
 PATIENCE = 60.0
@@ -20,14 +20,20 @@ class ServerError(RuntimeError):
     """A server, or a program that sets one up, failed."""
 
 
+class Account(TypedDict, total=False):
+    user: int
+    group: int
+    extra_groups: list[int]
+
+
 def free_port() -> int:
     with socket.socket() as probe:
         probe.bind((HOST, 0))
         return int(probe.getsockname()[1])
 
 
-def server_account() -> dict[str, Any]:
-    """The ``subprocess`` arguments that leave root, which PostgreSQL refuses to run as."""
+def server_account() -> Account:
+    """The ``subprocess`` arguments to run as nobody if we are root, which PostgreSQL refuses."""
     if os.geteuid() != 0:
         return {}
     import pwd
@@ -111,6 +117,7 @@ class Process:
         self._name = Path(command[0]).name
         self._abort = abort
         self._log = folder.path / f"{self._name}.log"
+        account = Account() if keep_account else server_account()
         with self._log.open("wb") as log:
             # In a session of its own it misses the terminal's Ctrl-C, so that its clients can
             # shut down first.
@@ -122,7 +129,7 @@ class Process:
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
-                **({} if keep_account else server_account()),
+                **account,
             )
         self.pid = self._child.pid
         self._guard = _Guard('kill -s "$1" "$2"', abort.name.removeprefix("SIG"), str(self.pid))
@@ -140,7 +147,7 @@ class Process:
         deadline = time.monotonic() + PATIENCE
         try:
             while not ready():
-                # Asked again, because its exit may be the very thing that is waited for.
+                # `ready` may be waiting for the exit itself, which can come just after its call.
                 if not self.running and not ready():
                     raise self._failure(f"exited with status {self._child.returncode}")
                 if time.monotonic() > deadline:

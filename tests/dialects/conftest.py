@@ -2,21 +2,9 @@ import pytest
 from sqlalchemy import make_url
 
 import asyncdb
+from tests.aio.conftest import make_engine  # noqa: F401
 from tests.aio.engine_kit import unique
 from tests.support import with_driver
-
-
-@pytest.fixture
-async def make_engine():
-    made = []
-
-    def make(url, **options):
-        made.append(asyncdb.create_async_engine(url, **options))
-        return made[-1]
-
-    yield make
-    for engine in made:
-        await engine.dispose()
 
 
 @pytest.fixture

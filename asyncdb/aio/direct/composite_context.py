@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import AsyncExitStack
-from typing import Any, Generic, TypeVar
+from types import TracebackType
+from typing import Generic, TypeVar
 
 from asyncdb.runtime import on_asyncio as runtime
 
@@ -12,8 +13,8 @@ T = TypeVar("T")
 class CompositeContext(Generic[T]):
     """`enter` puts what it opens on a stack, which the block's end unwinds.
 
-    A generator would not do: inside a user's generator that is garbage collected, both would be
-    finalised at once.
+    It is not written as a generator. If a user's generator were garbage collected inside the block,
+    Python would finalise ours at the same time, while the user's is still leaving it.
     """
 
     def __init__(self, enter: Callable[[AsyncExitStack], runtime.Pending[T]]) -> None:
@@ -26,5 +27,10 @@ class CompositeContext(Generic[T]):
             self._stacks.append(stack.pop_all())
         return value
 
-    async def __aexit__(self, *exc_info: Any) -> None:
-        await self._stacks.pop().__aexit__(*exc_info)
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        await self._stacks.pop().__aexit__(kind, error, trace)

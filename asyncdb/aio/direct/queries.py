@@ -1,10 +1,11 @@
 """The query methods that pools and connections share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from sqlalchemy import exc
+from sqlalchemy.engine.interfaces import SchemaTranslateMapType
 
 from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.runtime import on_asyncio as runtime
@@ -13,27 +14,31 @@ from asyncdb.sqlalchemy_private import AnyRow
 from asyncdb.values import Result, TransactionOptions
 
 Outcome = tuple[Query, Result]
+# A sequence of mappings where `many` is true, and otherwise one mapping or none.
+OneOrMany = Parameters | Sequence[Parameters] | None
 
 
 async def run_query(
     physical: PhysicalConnection,
     statements: Statements,
-    schemas: Any,
+    schemas: SchemaTranslateMapType | None,
     tx_options: TransactionOptions | None,
     statement: Statement,
-    parameters: Any,
+    parameters: OneOrMany,
     many: bool,
     *,
     all_or_nothing: bool = False,
 ) -> Outcome:
-    """Without `all_or_nothing`, the caller must roll back if a batch fails."""
+    """Bind and run a statement, and raise its errors as an engine would.
+
+    Without `all_or_nothing`, the caller must roll back if a batch fails.
+    """
     driver = physical.driver
     native = driver.native if driver.needs_cursor and not physical.closed else None
-    query = (statements.bind_many if many else statements.bind)(
-        statement, parameters, schemas, native
-    )
+    bind: Callable[..., Query] = statements.bind_many if many else statements.bind
+    query = bind(statement, parameters, schemas, native)
     operation: Callable[..., runtime.Pending[Result]] = driver.execute
-    args: tuple[Any, ...] = (query.sql, query.parameters, tx_options, query.cursor)
+    args: tuple[object, ...] = (query.sql, query.parameters, tx_options, query.cursor)
     if many:
         operation = driver.execute_all if all_or_nothing else driver.execute_many
     else:
@@ -59,7 +64,9 @@ class Queries(ABC):
     _statements: Statements
 
     @abstractmethod
-    def _run(self, statement: Statement, parameters: Any, many: bool) -> runtime.Pending[Outcome]:
+    def _run(
+        self, statement: Statement, parameters: OneOrMany, many: bool
+    ) -> runtime.Pending[Outcome]:
         """Run on a connection."""
 
     async def execute(self, statement: Statement, parameters: Parameters | None = None) -> int:

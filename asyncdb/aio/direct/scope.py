@@ -1,9 +1,10 @@
 """Who may use a connection now: the tasks inside its innermost transaction block."""
 
 from contextvars import ContextVar
-from typing import Any
+from typing import Protocol
 
 from sqlalchemy import exc
+from sqlalchemy.engine.interfaces import SchemaTranslateMapType
 
 from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.runtime import on_asyncio as runtime
@@ -16,8 +17,14 @@ _entered: ContextVar[tuple["TransactionScope", ...]] = ContextVar("asyncdb_scope
 _LEAST_PATIENCE = 0.05
 
 
+class Block(Protocol):
+    """What a scope needs of its `TransactionBlock`, whose module imports this one."""
+
+    async def commit(self, scope: "TransactionScope") -> None: ...
+
+
 class Checkout:
-    """One borrowing of a connection, which somebody else will give back."""
+    """One loan of a connection. Subclasses give it back in `end`."""
 
     # What a transaction() block has unless it asks for something else.
     defaults = TransactionOptions()
@@ -25,11 +32,15 @@ class Checkout:
     is_shared = False
     # A `checkout` listener's transaction is open, and the first block continues it.
     inherits_transaction = False
-    # A transaction of the user's own on the driver's connection, into which we have written.
+    # The id of a transaction that began on the driver's own connection, and holds our writes.
     stray_transaction: int | None = None
 
     def __init__(
-        self, physical: PhysicalConnection, statements: Statements, schemas: Any, patience: float
+        self,
+        physical: PhysicalConnection,
+        statements: Statements,
+        schemas: SchemaTranslateMapType | None,
+        patience: float,
     ) -> None:
         self.physical = physical
         self.statements = statements
@@ -39,7 +50,7 @@ class Checkout:
         self.ended = False
 
     def tx_options(self) -> TransactionOptions | None:
-        """The traits of the owner's transaction, if there is one."""
+        """The options of the transaction that SQLAlchemy runs on this connection, if any."""
         return None
 
     def is_over(self) -> bool:
@@ -50,7 +61,7 @@ class Checkout:
 
 
 class TransactionScope:
-    """A lease as a whole, or a transaction or savepoint within it.
+    """A checkout as a whole, or a transaction or savepoint within it.
 
     A statement holds its scope's lock while it runs, and so does an inner block while it lasts.
     A task from outside a block therefore waits, rather than have its work rolled back with it.
@@ -84,8 +95,8 @@ class TransactionScope:
         self.ended = self.committed = False
         # The task or thread that left the block, and so knows how it ended.
         self.left_by: object = None
-        # The block, if this is a transaction that only a stream asked for.
-        self.stream_block: Any = None
+        # Set if stream() began this transaction, because none was open.
+        self.stream_block: Block | None = None
 
     def enter(self) -> None:
         assert self.parent is not None
@@ -126,7 +137,10 @@ class TransactionScope:
             scope.lock.release()
 
     async def wait_for_lock(self) -> None:
-        """A statement is waited for without limit. A block is not: it may be waiting for us."""
+        """Wait without limit for another task's statement, but only `patience` for its block.
+
+        The task in that block may be waiting for this one, and then neither would ever go on.
+        """
         child = self.child
         while not await self.lock.acquire(max(self.checkout.patience, _LEAST_PATIENCE)):
             if child is not None and child is self.child:
@@ -145,7 +159,8 @@ class TransactionScope:
         outer = scope
         while outer.parent is not None:
             if outer.ended:
-                # Work that was meant for the block must not commit by itself instead.
+                # One task rolled the block back while another, started inside it, still runs. The
+                # second one's statements must fail, or they would commit outside the block.
                 if not outer.committed and outer.left_by is not runtime.holder():
                     raise exc.InvalidRequestError(
                         "The transaction that this task takes part in has been rolled back"

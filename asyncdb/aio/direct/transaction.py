@@ -1,6 +1,8 @@
-"""Transaction blocks and savepoints."""
+"""Transaction blocks and savepoints.
 
-from typing import Any
+A block holds its parent scope's lock from start to end. If its work was not committed it raises,
+and once its connection has been given back it sends nothing more.
+"""
 
 from sqlalchemy import exc
 
@@ -23,7 +25,7 @@ _IN_FAILED_TRANSACTION = "25P02"
 
 
 def checked_tx_options(driver: Driver, *choices: TransactionOptions) -> TransactionOptions:
-    """For each trait the first choice that sets it, checked, or else the connection's own."""
+    """Take each option from the first choice that sets it, or else the driver, and check it."""
     columns = zip(*choices, driver.tx_options, strict=True)
     asked = TransactionOptions(
         *(next((v for v in column if v is not None), None) for column in columns)
@@ -67,8 +69,8 @@ class TransactionBlock:
             if tx_options is None and joins and self._physical.is_in_transaction:
                 tx_options = JOINING
             if tx_options is None and driver.holds_users_work and self._is_plain(parent.checkout):
-                # Nothing but a commit can store our work, so the user's goes with it. A failure
-                # undoes only ours.
+                # The user has uncommitted work on the driver's connection. The block becomes a
+                # savepoint: success commits their work with ours, and failure undoes only ours.
                 tx_options, self._commits_outer = driver.tx_options, not self._only_if_none
             if tx_options is None:
                 tx_options = checked_tx_options(driver, self._asked, parent.checkout.defaults)
@@ -116,7 +118,7 @@ class TransactionBlock:
                 raise
             raise checkout.statements.wrap(error, "BEGIN", None)  # noqa: B904
 
-    async def __aexit__(self, kind: type[BaseException] | None, *exc_info: Any) -> None:
+    async def __aexit__(self, kind: type[BaseException] | None, *exc_info: object) -> None:
         scope = self.scope
         if scope is None:
             return
@@ -144,7 +146,8 @@ class TransactionBlock:
                     await self._finish(scope)
                     scope.committed = True
             finally:
-                # Before the lock goes, or a waiting thread would begin the transaction anew.
+                # Set before the release: a thread that waits for the lock would otherwise find the
+                # scope open, and its statement would begin a transaction that nobody ends.
                 scope.ended = True
                 scope.lock.release()
         except BaseException as error:
@@ -214,7 +217,7 @@ class TransactionBlock:
 
 
 def _is_cut_off(scope: TransactionScope) -> bool:
-    """Whether the connection has passed out of this block's hands, perhaps into another's."""
+    """Whether an outer block or the checkout has ended, so that others may have the connection."""
     outer = scope.parent
     while outer is not None and not outer.ended:
         outer = outer.parent
@@ -222,7 +225,7 @@ def _is_cut_off(scope: TransactionScope) -> bool:
 
 
 async def note_stray_write(checkout: Checkout) -> None:
-    """After work outside any block, which was meant to commit by itself.
+    """Note whether work outside any block, meant to commit by itself, was left uncommitted.
 
     psycopg opens a transaction for any call on its own connection. Our work then joins it, and
     only the user may commit it. `check_stray_write` raises if they never do.
@@ -238,12 +241,9 @@ async def note_stray_write(checkout: Checkout) -> None:
 
 
 async def check_stray_write(checkout: Checkout) -> None:
-    """When the connection is about to go back."""
-    physical, number, checkout.stray_transaction = (
-        checkout.physical,
-        checkout.stray_transaction,
-        None,
-    )
+    """Before the connection goes back, roll back, and raise if that undid the noted writes."""
+    physical, number = checkout.physical, checkout.stray_transaction
+    checkout.stray_transaction = None
     if number is None or not physical.is_in_transaction or physical.driver.in_drivers_block:
         return
     physical.claim_transaction()

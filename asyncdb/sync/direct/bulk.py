@@ -1,5 +1,9 @@
 # Generated from asyncdb/aio/direct/bulk.py by `make generate`. Do not edit.
-"""Bulk load and export."""
+"""`copy_in` and `copy_out`.
+
+A load is one transaction or savepoint, so it is all or nothing. It goes in batches of bounded size,
+by COPY where the driver can, and otherwise by INSERT.
+"""
 
 import codecs
 import io
@@ -34,7 +38,10 @@ _ORACLE_STATEMENT_FAULTS = re.compile(r"ORA-(009\d\d|01031)")
 
 
 def copy_in(
-    outer: TransactionScope, table: Any, rows: runtime.Source[Any], columns: Sequence[str] | None
+    outer: TransactionScope,
+    table: object,
+    rows: runtime.Source[object],
+    columns: Sequence[str] | None,
 ) -> int:
     checkout = outer.checkout
     load = Load(table, columns, checkout.statements.dialect, checkout.schemas)
@@ -75,7 +82,7 @@ def _fill(load: Load, reader: runtime.Reader) -> bool:
 def _send(scope: TransactionScope, load: Load) -> int:
     checkout, tx_options = scope.checkout, scope.current_tx_options()
     physical, driver = checkout.physical, checkout.physical.driver
-    rows = load.converted()  # also where INSERT converts them again, to name a bad value
+    rows = load.converted()  # also before an INSERT, since this step names a bad value
     if driver.has_copy and load.catalog is None:
         question, parameters = load.catalog_query()
         _, answer = run_query(
@@ -101,7 +108,7 @@ def _send(scope: TransactionScope, load: Load) -> int:
         if _is_about_rows(failure):
             index = driver.failed_row(_from_driver(failure))
             if index is None and not driver.has_copy:
-                index = _search(scope, load)
+                index = _find_bad_row(scope, load)
             where = f"one of rows {load.first_in_batch} to {load.count}"
             if index is not None and 0 <= index < len(rows):
                 where = f"row {load.first_in_batch + index}"
@@ -117,8 +124,8 @@ def _insert(scope: TransactionScope, statement: Statement, rows: Sequence[Parame
     return result.rowcount
 
 
-def _search(scope: TransactionScope, load: Load) -> int | None:
-    """Find by halving the value that Oracle's driver would not bind, and does not name.
+def _find_bad_row(scope: TransactionScope, load: Load) -> int | None:
+    """Bisect the batch for a row that Oracle's driver would not bind: its error names none.
 
     What this inserts is rolled back with the rest of the load.
     """
@@ -140,7 +147,7 @@ def _search(scope: TransactionScope, load: Load) -> int | None:
 
 
 def _is_about_rows(error: exc.StatementError) -> bool:
-    """Unlike a missing table or privilege, a deadlock or a lost connection."""
+    """Whether a row caused the error, and not a missing table, a deadlock or the like."""
     if sqlstate := getattr(error.orig, "sqlstate", None):
         return str(sqlstate).startswith(_ROW_FAULTS)
     if _ORACLE_STATEMENT_FAULTS.match(str(error.orig)):
@@ -156,7 +163,11 @@ def _from_driver(error: exc.StatementError) -> Any:
 
 
 def copy_out(
-    outer: TransactionScope, source: Any, output: Any, parameters: Parameters | None, header: bool
+    outer: TransactionScope,
+    source: object,
+    output: Any,
+    parameters: Parameters | None,
+    header: bool,
 ) -> int:
     checkout = outer.checkout
     physical, driver = checkout.physical, checkout.physical.driver
@@ -201,14 +212,14 @@ def copy_out(
     return count
 
 
-def _writer(output: Any) -> Callable[[bytes], Any]:
+def _writer(output: Any) -> Callable[[bytes], object]:
     # Wrappers of text files, such as tempfile's, show only by their encoding.
     if isinstance(output, io.TextIOBase) or getattr(output, "encoding", None):
         decode = codecs.getincrementaldecoder("utf-8")().decode
         return lambda data: output.write(decode(data))
-    write = getattr(output, "write", output)
+    write: Callable[[bytes], object] = getattr(output, "write", output)
     if not callable(write):
         raise exc.ArgumentError(
             f"'output' is a path, a file or a function, not {type(output).__name__}"
         )
-    return write  # type: ignore[no-any-return]
+    return write

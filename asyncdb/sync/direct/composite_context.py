@@ -3,7 +3,8 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, Generic, TypeVar
+from types import TracebackType
+from typing import Generic, TypeVar
 
 from asyncdb.runtime import on_threads as runtime
 
@@ -13,8 +14,8 @@ T = TypeVar("T")
 class CompositeContext(Generic[T]):
     """`enter` puts what it opens on a stack, which the block's end unwinds.
 
-    A generator would not do: inside a user's generator that is garbage collected, both would be
-    finalised at once.
+    It is not written as a generator. If a user's generator were garbage collected inside the block,
+    Python would finalise ours at the same time, while the user's is still leaving it.
     """
 
     def __init__(self, enter: Callable[[ExitStack], runtime.Pending[T]]) -> None:
@@ -27,5 +28,10 @@ class CompositeContext(Generic[T]):
             self._stacks.append(stack.pop_all())
         return value
 
-    def __exit__(self, *exc_info: Any) -> None:
-        self._stacks.pop().__exit__(*exc_info)
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self._stacks.pop().__exit__(kind, error, trace)

@@ -1,5 +1,9 @@
 # Generated from asyncdb/aio/direct/connection.py by `make generate`. Do not edit.
-"""The direct API's connection."""
+"""The direct API's connection.
+
+A `Connection` is a handle on one `TransactionScope`. Each `transaction()` block yields a new
+handle on the same physical connection.
+"""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack
@@ -10,7 +14,7 @@ from asyncdb.runtime import on_threads as runtime
 from asyncdb.sql.statements import Parameters, Statement
 from asyncdb.sync.direct import bulk
 from asyncdb.sync.direct.composite_context import CompositeContext
-from asyncdb.sync.direct.queries import Outcome, Queries, run_query
+from asyncdb.sync.direct.queries import OneOrMany, Outcome, Queries, run_query
 from asyncdb.sync.direct.scope import TransactionScope
 from asyncdb.sync.direct.stream import Stream, open_stream
 from asyncdb.sync.direct.transaction import TransactionBlock, check_stray_write, note_stray_write
@@ -25,7 +29,7 @@ def _is_rollback(statement: Statement) -> bool:
 class Connection(Queries):
     """One database session, from `Pool.acquire`, `connect` or `connection_of`.
 
-    Tasks that share it are served in turn.
+    Tasks that share it are served one at a time.
     """
 
     def __init__(self, scope: TransactionScope) -> None:
@@ -42,15 +46,15 @@ class Connection(Queries):
     def driver_connection(self) -> Any:
         """The driver's own connection."""
         checkout = self._scope.checkout
-        # Once it is given back, the transaction there may be another borrower's.
+        # After close() another borrower may have the connection, so its state must not change.
         return checkout.physical.driver.native if checkout.is_over() else checkout.physical.expose()
 
     def close(self) -> None:
         """Give the connection back, or close it if it is from `connect`. Open work rolls back."""
         child = self._scope.child
         try:
-            # A stream in a generator that this task walked away from. Its block is yet to end,
-            # and holds the statements that have run since.
+            # This task left a generator unfinished inside stream(). The stream's transaction is
+            # still open, and the task's later statements ran in it, so they must be committed.
             if child and child.stream_block and child.is_entered() and not child.ended:
                 child.stream_block.commit(child)
             checkout = self._scope.checkout
@@ -61,7 +65,7 @@ class Connection(Queries):
         finally:
             self._scope.checkout.end()
 
-    def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+    def _run(self, statement: Statement, parameters: OneOrMany, many: bool) -> Outcome:
         checkout = self._scope.checkout
         scope = self._scope.take()
         try:
@@ -72,7 +76,8 @@ class Connection(Queries):
                 and not checkout.is_shared
                 and _is_rollback(statement)
             ):
-                physical.rollback()  # an interrupted transaction with no block has no other end
+                # The interrupted transaction has no block whose end would roll it back.
+                physical.rollback()
             args = (checkout.statements, checkout.schemas, tx_options, statement, parameters, many)
             outcome = run_query(physical, *args, all_or_nothing=True)
             if tx_options is None and physical.state.is_exposed:
@@ -114,7 +119,7 @@ class Connection(Queries):
         )
 
     def copy_in(
-        self, table: Any, rows: runtime.Source[Any], columns: Sequence[str] | None = None
+        self, table: object, rows: runtime.Source[object], columns: Sequence[str] | None = None
     ) -> int:
         """Load tuples or mappings into a Table, an ORM class or a named table; all or nothing.
 
@@ -125,7 +130,7 @@ class Connection(Queries):
 
     def copy_out(
         self,
-        source: Any,
+        source: object,
         output: Any,
         parameters: Parameters | None = None,
         *,

@@ -1,5 +1,8 @@
 # Generated from asyncdb/aio/direct/listener.py by `make generate`. Do not edit.
-"""LISTEN, on a connection of its own that comes back when it is lost."""
+"""LISTEN, on a connection of its own that is opened again when it is lost.
+
+Wherever notifications may have been lost, the consumer gets one with `missed` set.
+"""
 
 import logging
 import random
@@ -180,7 +183,8 @@ class Listener:
                 pause = min(2 * pause, 0.75)
             else:
                 _log.info("listening again on %s", ", ".join(self._channels))
-                # Only now, so that what the consumer then reads afresh leaves no gap.
+                # Only after LISTEN: the consumer answers `missed` by reading the data again, and a
+                # change between that read and a later LISTEN would go unnoticed.
                 for channel in self._channels:
                     self._deliver(channel, "", missed=True)
                 return

@@ -1,10 +1,14 @@
 # Generated from asyncdb/aio/direct/pool.py by `make generate`. Do not edit.
-"""The direct API's pool."""
+"""The direct API's pool, and `connect`.
+
+A `Pool` borrows straight from the `SharedPool` of an engine. Only when that engine has listeners
+for loans, such as `checkout`, does it borrow through SQLAlchemy's pool, so that they run.
+"""
 
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 from sqlalchemy import URL, Engine, exc
 
@@ -17,7 +21,7 @@ from asyncdb.sync.direct.backing import BackingDialect, BackingPool, new_engine
 from asyncdb.sync.direct.composite_context import CompositeContext
 from asyncdb.sync.direct.connection import Connection
 from asyncdb.sync.direct.listener import Listener
-from asyncdb.sync.direct.queries import Outcome, Queries, run_query
+from asyncdb.sync.direct.queries import OneOrMany, Outcome, Queries, run_query
 from asyncdb.sync.direct.retry import retrying
 from asyncdb.sync.direct.scope import Checkout, TransactionScope
 from asyncdb.sync.direct.stream import Stream
@@ -38,7 +42,7 @@ _log = logging.getLogger("asyncdb")
 
 
 class _PoolCheckout(Checkout):
-    """A connection that goes back to its pool, or ends along with a pool of its own."""
+    """A connection that goes back to its pool, or closes the pool that `connect` made for it."""
 
     closes_pool: SharedPool | None = None
 
@@ -52,7 +56,8 @@ class _PoolCheckout(Checkout):
 
     def __del__(self) -> None:
         if not (self.ended or self.physical.loop_context.ended):
-            # A generator that was collected along with this may yet run, and must find it over.
+            # A generator collected along with this may still run its clean-up, and must not use
+            # the connection once another borrower has it.
             self.ended = True
             _log.warning("a connection was dropped without close(); taking it back")
             self.physical.release("closed" if self.closes_pool else None)
@@ -88,9 +93,9 @@ class Pool(Queries):
         max_lifetime: float | None = 1800,
         max_idle: float | None = 600,
         max_waiting: int | None = None,
-        password: str | Callable[[], Any] | None = None,
-        on_connect: Callable[[Connection], Any] | None = None,
-        connect_args: Mapping[str, Any] | None = None,
+        password: str | Callable[[], object] | None = None,
+        on_connect: Callable[[Connection], object] | None = None,
+        connect_args: Mapping[str, object] | None = None,
         hold_warning: float | None = None,
     ) -> None:
         options = pool_options(
@@ -157,7 +162,8 @@ class Pool(Queries):
                 held.append(self._take())
         except BaseException:
             if not shared_pool.has_connected:
-                # Or it would go on trying for min_size, with nobody left to close it.
+                # The caller will not close a pool that failed to open, and it would go on
+                # connecting in the background to reach min_size.
                 shared_pool.closed = True
             raise
         finally:
@@ -186,12 +192,12 @@ class Pool(Queries):
     def _connection_for(self, closes_pool: bool = False) -> Connection:
         if self._shared_pool.factory.has_loan_listeners and not closes_pool:
             return self._check_out_for_several()
-        loan = _PoolCheckout(
+        checkout = _PoolCheckout(
             self._take(), self._statements, self._schemas, self._shared_pool.options.timeout
         )
-        loan.closes_pool = self._shared_pool if closes_pool else None
-        loan.defaults = self._defaults
-        return Connection(TransactionScope(loan))
+        checkout.closes_pool = self._shared_pool if closes_pool else None
+        checkout.defaults = self._defaults
+        return Connection(TransactionScope(checkout))
 
     def _connection_for_block(self, isolation: str | None = None) -> Connection:
         if not self._shared_pool.factory.has_loan_listeners:
@@ -201,9 +207,9 @@ class Pool(Queries):
     def _check_out(self, isolation: str | None) -> _ListenedCheckout:
         """For one transaction, which continues any that a `checkout` listener has left open."""
         level = isolation and str(isolation).replace("_", " ").upper()
-        source = self._shared_pool.factory
+        factory = self._shared_pool.factory
         try:
-            physical, check_in = source.check_out(level if level in LEVELS else None)
+            physical, check_in = factory.check_out(level if level in LEVELS else None)
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
         checkout = _ListenedCheckout(
@@ -215,7 +221,7 @@ class Pool(Queries):
         return checkout
 
     def _check_out_for_several(self) -> Connection:
-        """What the listeners did is committed, so that no later rollback can undo it."""
+        """For any number of transactions. Commits the listeners' work, lest a rollback undo it."""
         checkout = self._check_out(None)
         try:
             if checkout.physical.driver.holds_local_settings:
@@ -230,11 +236,10 @@ class Pool(Queries):
             raise self._statements.wrap(error, None, None)  # noqa: B904
         return Connection(TransactionScope(checkout))
 
-    def _run_checked_out(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+    def _run_checked_out(self, statement: Statement, parameters: OneOrMany, many: bool) -> Outcome:
         checkout = self._check_out(None)
-        checkout.defaults = (
-            TransactionOptions()
-        )  # an engine's options are not for a statement that runs alone
+        # An engine's transaction options do not apply to a statement that commits by itself.
+        checkout.defaults = TransactionOptions()
         with Connection(TransactionScope(checkout)) as connection:
             if not checkout.inherits_transaction:
                 return connection._run(statement, parameters, many)
@@ -248,13 +253,13 @@ class Pool(Queries):
         with self._check_out_for_several() as connection:
             return connection._run(statement, parameters, many)
 
-    def _run(self, statement: Statement, parameters: Any, many: bool) -> Outcome:
+    def _run(self, statement: Statement, parameters: OneOrMany, many: bool) -> Outcome:
         if self._shared_pool.factory.has_loan_listeners:
             return self._run_checked_out(statement, parameters, many)
         loop_pool = self._shared_pool.loop_pool()
-        claim = loop_pool.request()
+        request = loop_pool.request()
         try:
-            physical = claim.item or loop_pool.wait(claim)
+            physical = request.item or loop_pool.wait(request)
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
         try:
@@ -332,8 +337,8 @@ class Pool(Queries):
 def connect(
     url: str | URL,
     *,
-    password: str | Callable[[], Any] | None = None,
-    connect_args: Mapping[str, Any] | None = None,
+    password: str | Callable[[], object] | None = None,
+    connect_args: Mapping[str, object] | None = None,
 ) -> runtime.Opening[Connection]:
     """Open one connection, for a block or until its `close()`."""
     pool = Pool(url, max_size=1, password=password, connect_args=connect_args)

@@ -1,17 +1,22 @@
 # Generated from asyncdb/aio/direct/retry.py by `make generate`. Do not edit.
-"""Running a transaction again after a conflict."""
+"""Running a transaction again after a conflict.
+
+Only a serialization failure or a deadlock is retried. After a lost connection the commit may have
+been applied, so that error goes to the caller.
+"""
 
 import random
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from sqlalchemy import event, exc
+from sqlalchemy import Connection, event, exc
 
 from asyncdb.errors import Deadlock, SerializationFailure
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.runtime import sqlalchemy_on_threads as sqlalchemy_side
 from asyncdb.settings.pool import count
 from asyncdb.sync.direct.transaction import checked_tx_options
+from asyncdb.sync.pool.connection import PhysicalConnection
 from asyncdb.values import TransactionOptions
 
 T = TypeVar("T")
@@ -48,9 +53,9 @@ def run_transaction(
     if str(isolation).upper() == "AUTOCOMMIT":
         raise exc.ArgumentError(_AUTOCOMMIT)
 
-    def joined(session: object, transaction: Any, connection: Any) -> None:
-        """For each engine that the session comes to use."""
-        physical = getattr(connection.connection, "physical", None)
+    def on_begin(session: object, transaction: object, connection: Connection) -> None:
+        """Set the level, or refuse AUTOCOMMIT, on each connection that the session begins on."""
+        physical: PhysicalConnection | None = getattr(connection.connection, "physical", None)
         if physical is None:
             raise exc.ArgumentError("run_transaction needs sessions on engines that asyncdb made")
         driver = physical.driver
@@ -61,12 +66,14 @@ def run_transaction(
             driver.tx_options, driver.autocommit = wanted, False
         elif driver.autocommit:
             raise exc.ArgumentError(_AUTOCOMMIT)
-        connection.connection.dbapi_connection.must_commit = True
+        adapted = connection.connection.dbapi_connection
+        assert adapted is not None
+        adapted.must_commit = True
 
     def attempt() -> T:
         with sessions() as session:
             inner = sqlalchemy_side.inner_object(session)
-            event.listen(inner, "after_begin", joined)
+            event.listen(inner, "after_begin", on_begin)
             if isolation is not None and inner.bind is not None:
                 # Ahead of the user's own `after_begin` listeners, which may run statements.
                 session.connection(execution_options={"isolation_level": isolation})

@@ -1,5 +1,8 @@
 # Generated from asyncdb/aio/direct/stream.py by `make generate`. Do not edit.
-"""Reading a large result a batch at a time."""
+"""Reading a large result a batch at a time, through a cursor on the server.
+
+The connection is locked only during each fetch, so the loop's body may run statements on it.
+"""
 
 import re
 from collections.abc import Iterator
@@ -17,7 +20,7 @@ from asyncdb.sync.direct.transaction import TransactionBlock, note_stray_write
 from asyncdb.sync.drivers.base import ServerCursor
 from asyncdb.values import TransactionOptions
 
-# Not queries to the server, but they too give rows.
+# Statements that give rows, though `is_query` does not count them.
 _REPORT = re.compile(r"\s*(explain|show|fetch|execute)\b", re.IGNORECASE)
 _NO_QUERY = "stream() takes a query. Use execute() or fetch_all()"
 
@@ -62,7 +65,7 @@ class Stream:
             scope.lock.release()
         self._exhausted = len(rows) < self._batch_size
         made = checkout.statements.row_maker(query, self._cursor.description).many(rows)
-        # Another reader's batch may have come in meanwhile.
+        # Another task that reads this stream may have stored a batch while this one waited.
         self._rows = iter([*self._rows, *made])
 
 

@@ -7,18 +7,12 @@ from sqlalchemy import exc, insert, select, text
 from asyncdb import aio as db
 from asyncdb.runtime import on_asyncio as runtime
 from tests.aio.engine_kit import ids_in, inside, native_of, run_on, unique
-from tests.support import with_driver
 from tests.support.twins import AsyncTasks, async_run
 
 MODES = (
     "select current_setting('transaction_isolation') || ' '"
     " || current_setting('transaction_read_only')"
 )
-
-
-@pytest.fixture
-def psycopg_url(postgres_url):
-    return with_driver(postgres_url, "psycopg")
 
 
 def adding(items, key):

@@ -7,7 +7,6 @@ from sqlalchemy import exc, insert, select, text
 
 from asyncdb import sync as db
 from asyncdb.runtime import on_threads as runtime
-from tests.support import with_driver
 from tests.support.twins import SyncTasks, sync_run
 from tests.sync.engine_kit import ids_in, inside, native_of, run_on, unique
 
@@ -15,11 +14,6 @@ MODES = (
     "select current_setting('transaction_isolation') || ' '"
     " || current_setting('transaction_read_only')"
 )
-
-
-@pytest.fixture
-def psycopg_url(postgres_url):
-    return with_driver(postgres_url, "psycopg")
 
 
 def adding(items, key):

@@ -22,11 +22,6 @@ ConnectionPool = getattr(psycopg_pool, f"{PREFIX}ConnectionPool")
 PID = "select pg_backend_pid()"
 
 
-@pytest.fixture
-def psycopg_url(postgres_url):
-    return with_driver(postgres_url, "psycopg")
-
-
 def left_by_a_reset(engine, ending):
     """What the next borrower finds, when the listener ends with this method."""
     is_ours = type(engine.dialect).__module__.startswith("asyncdb")

@@ -18,11 +18,6 @@ def url(postgres_url):
     return with_driver(postgres_url, "asyncpg")
 
 
-@pytest.fixture
-async def items(url, make_items):
-    return await make_items(url)
-
-
 @pytest.mark.parametrize("commits", [True, False])
 @pytest.mark.parametrize("lazy", [True, False])
 async def test_commit_and_rollback_end_only_the_savepoint(

@@ -17,11 +17,6 @@ HELD = "select 'held' from dual"
 
 
 @pytest.fixture
-def proxy(oracle_url, proxy_to):
-    return proxy_to(oracle_url)
-
-
-@pytest.fixture
 def url(oracle_url, proxy):
     return proxy.url(oracle_url)
 

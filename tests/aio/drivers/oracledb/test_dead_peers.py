@@ -14,11 +14,6 @@ from tests.support.watch import nothing_logged
 
 
 @pytest.fixture
-def proxy(oracle_url, proxy_to):
-    return proxy_to(oracle_url)
-
-
-@pytest.fixture
 def url(oracle_url, proxy):
     return proxy.url(oracle_url)
 

@@ -10,11 +10,6 @@ from asyncdb import aio as db
 from tests.aio.oracle_kit import DUAL, Recorder, server_error, unique
 
 
-@pytest.fixture
-def url(oracle_url):
-    return oracle_url
-
-
 async def test_violations_are_raised_by_the_server(url, make_way, make_tables):
     name = unique("t")
     table = Table(

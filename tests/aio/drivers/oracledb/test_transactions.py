@@ -15,11 +15,6 @@ READ_ONLY = "SET TRANSACTION READ ONLY"
 
 
 @pytest.fixture
-def url(oracle_url):
-    return oracle_url
-
-
-@pytest.fixture
 def recorder():
     return Recorder(**{**dict.fromkeys(TWO_PHASE), "tpc_prepare": True})
 

@@ -15,11 +15,6 @@ from tests.sync.oracle_kit import DUAL, Recorder
 
 
 @pytest.fixture
-def proxy(oracle_url, proxy_to):
-    return proxy_to(oracle_url)
-
-
-@pytest.fixture
 def url(oracle_url, proxy):
     return proxy.url(oracle_url)
 

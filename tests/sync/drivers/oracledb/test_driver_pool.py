@@ -20,11 +20,6 @@ def recorder():
 
 
 @pytest.fixture
-def proxy(oracle_url, proxy_to):
-    return proxy_to(oracle_url)
-
-
-@pytest.fixture
 def sessions(oracle_url, proxy, recorder):
     """A driver's pool of one session, so that a leak leaves nothing for the next caller."""
     create = oracledb.create_pool_async if runtime.IS_ASYNC else oracledb.create_pool

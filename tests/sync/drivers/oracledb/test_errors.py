@@ -11,11 +11,6 @@ from asyncdb import sync as db
 from tests.sync.oracle_kit import DUAL, Recorder, server_error, unique
 
 
-@pytest.fixture
-def url(oracle_url):
-    return oracle_url
-
-
 def test_violations_are_raised_by_the_server(url, make_way, make_tables):
     name = unique("t")
     table = Table(

@@ -23,11 +23,6 @@ DRAIN_NOTICE = struct.pack(">IBBHHII", 18, 14, 0, 0, 8, 0, 12573)
 
 
 @pytest.fixture
-def url(oracle_url):
-    return oracle_url
-
-
-@pytest.fixture
 def recorder(items):
     def open_a_transaction(execute, *args):
         """As a real server does for FOR UPDATE, where a repeated query commits nothing."""

@@ -1,4 +1,4 @@
-"""SQLAlchemy's side: dialects, the adapted connection and cursor, and the pool facade."""
+"""The dialect classes that the entry points name, and their registration with SQLAlchemy."""
 
 from sqlalchemy.dialects import registry
 

@@ -1,62 +1,80 @@
-"""Under a blocking engine, programs expect all of psycopg's cursor. No async adapter has that."""
+"""The rest of psycopg's cursor API, which programs expect of a blocking engine.
 
-from collections.abc import Iterator
+SQLAlchemy's async adapters do not offer it, so this module has no async twin.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from sqlalchemy.dialects.postgresql import psycopg
+from sqlalchemy.engine.interfaces import DBAPICursor
 
 from asyncdb.sync.engine.psycopg_cursor import PsycopgCursor
-from asyncdb.values import Result
+from asyncdb.values import BoundValues, DriverRow, Result
+
+if TYPE_CHECKING:
+    from psycopg import Connection, Copy, Cursor
+    from psycopg.adapt import AdaptersMap
+    from psycopg.rows import RowFactory
+
+    from asyncdb.sync.drivers.postgres.driver import PostgresDriver
+    from asyncdb.sync.engine.psycopg_cursor import Query
 
 
 class ExecutionContext(psycopg.PGExecutionContext_psycopg):
-    def create_server_side_cursor(self) -> Any:
-        # SQLAlchemy would ask by name, as a program does that wants psycopg's own named cursor.
+    def create_server_side_cursor(self) -> DBAPICursor:
+        # SQLAlchemy would pass a name, but that gets psycopg's own named cursor instead of ours.
         return self.root_connection.connection.cursor(server_side=True)
 
 
 class WholeCursor(PsycopgCursor):
-    """Runs on a cursor of psycopg's own whatever only that can do."""
+    """Uses a cursor of psycopg's for COPY, row factories, adapters and binary results."""
 
     # That cursor has a row factory or adapters of its own, so every statement must run there.
     _customised = False
 
     @staticmethod
-    def leaves_to_driver(native: Any, has_options: bool) -> bool:
+    def leaves_to_driver(native: Connection, has_options: bool) -> bool:
         return has_options or bool(native.pgconn.pipeline_status)
 
-    def _their_cursor(self) -> Any:
+    def _their_cursor(self) -> Cursor[DriverRow]:
         native = self._physical.expose()
         if self._own is None:
             self._own = native.cursor()
         return self._own
 
     @property
-    def row_factory(self) -> Any:
+    def row_factory(self) -> RowFactory[DriverRow]:
         return self._their_cursor().row_factory
 
     @row_factory.setter
-    def row_factory(self, factory: Any) -> None:
+    def row_factory(self, factory: RowFactory[DriverRow]) -> None:
         self._their_cursor().row_factory = factory
         self._customised = True
 
     @property
-    def adapters(self) -> Any:
+    def adapters(self) -> AdaptersMap:
         self._customised = True
         return self._their_cursor().adapters
 
-    def execute(self, sql: Any, parameters: Any = None, **options: Any) -> Self:
+    def execute(self, sql: Query, parameters: BoundValues = None, **options: Any) -> Self:
         if self.server_side or not (self._customised or options.get("binary")):
             return super().execute(sql, parameters, **options)
         parameters = options.pop("params", parameters)
         self.connection.call(self._their_cursor().execute, sql, parameters, **options)
         self._take_results()
-        driver: Any = self._physical.driver
+        driver = self._physical.driver
+        if TYPE_CHECKING:
+            assert isinstance(driver, PostgresDriver)
         driver.finished(self._as_text(sql), parameters, self.statusmessage or "")
         return self
 
-    def executemany(self, sql: Any, parameters: Any, *, returning: bool = False) -> None:
+    def executemany(
+        self, sql: Query, parameters: Iterable[BoundValues], *, returning: bool = False
+    ) -> None:
         if not returning:
             super().executemany(sql, parameters)
             return
@@ -64,7 +82,7 @@ class WholeCursor(PsycopgCursor):
         self._take_results()
 
     @contextmanager
-    def copy(self, *args: Any, **kw: Any) -> Iterator[Any]:
+    def copy(self, *args: Any, **kw: Any) -> Iterator[Copy]:
         own = self._their_cursor()
         with own.copy(*args, **kw) as copy:
             self._show(Result(own.description))
@@ -73,6 +91,7 @@ class WholeCursor(PsycopgCursor):
 
     def _take_results(self) -> None:
         own = self._own
+        assert own is not None
         results: list[Result] = []
         while not results or own.nextset():
             rows = [] if own.description is None else own.fetchall()
@@ -85,7 +104,7 @@ class WholeCursor(PsycopgCursor):
         while self.nextset():
             yield self
 
-    def fetchall(self) -> list[Any]:
+    def fetchall(self) -> list[DriverRow]:
         if self.server_side:
             return super().fetchall()
         # The rows stay, for `scroll`.

@@ -1,9 +1,10 @@
-"""The Oracle dialects."""
+"""The Oracle dialects: asyncdb's mixin, async or blocking, over SQLAlchemy's own."""
 
 from typing import Any
 
 from sqlalchemy import URL
 from sqlalchemy.dialects.oracle import cx_oracle, oracledb
+from sqlalchemy.engine.interfaces import Dialect
 
 from asyncdb.aio.engine import oracle as async_side
 from asyncdb.errors import not_supported
@@ -22,7 +23,7 @@ class AsyncOracledbDialect(async_side.OracleDialectMixin, oracledb.OracleDialect
     supports_statement_cache = True
     statement_compiler = OracleCompiler
 
-    def __init__(self, thick_mode: Any = None, **kw: Any) -> None:
+    def __init__(self, thick_mode: bool | dict[str, object] | None = None, **kw: Any) -> None:
         if thick_mode or isinstance(thick_mode, dict):
             raise not_supported(
                 "python-oracledb has no asyncio API in thick mode."
@@ -35,7 +36,7 @@ class AsyncOracledbDialect(async_side.OracleDialectMixin, oracledb.OracleDialect
         return super().import_dbapi()  # type: ignore[no-untyped-call]
 
     @classmethod
-    def get_async_dialect_cls(cls, url: URL) -> Any:
+    def get_async_dialect_cls(cls, url: URL) -> type[Dialect]:
         return cls
 
 
@@ -48,5 +49,5 @@ class OracledbDialect(sync_side.OracleDialectMixin, oracledb.OracleDialect_oracl
         return super().import_dbapi()  # type: ignore[no-untyped-call]
 
     @classmethod
-    def get_async_dialect_cls(cls, url: URL) -> Any:
+    def get_async_dialect_cls(cls, url: URL) -> type[Dialect]:
         return AsyncOracledbDialect

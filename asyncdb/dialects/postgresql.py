@@ -1,10 +1,14 @@
-"""The PostgreSQL dialects."""
+"""The PostgreSQL dialects: asyncdb's mixin, async or blocking, over SQLAlchemy's own."""
+
+from __future__ import annotations
 
 import logging
-from typing import Any
+from collections.abc import Mapping, MutableMapping
+from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import URL
 from sqlalchemy.dialects.postgresql import asyncpg, psycopg
+from sqlalchemy.engine.interfaces import ConnectArgsType, Dialect
 
 from asyncdb import sqlalchemy_private
 from asyncdb.aio.engine import postgresql as async_side
@@ -13,6 +17,12 @@ from asyncdb.dialects import blocking_psycopg
 from asyncdb.sql.long_lists import ArrayLists
 from asyncdb.sql.purity import NotingText
 from asyncdb.sync.engine import postgresql as sync_side
+
+if TYPE_CHECKING:
+    from asyncpg import PostgresLogMessage
+
+    from asyncdb.aio.drivers.base import Driver
+    from asyncdb.aio.drivers.postgres.driver import PostgresDriver
 
 _notices = logging.getLogger("sqlalchemy.dialects.postgresql")
 
@@ -26,10 +36,10 @@ class AsyncpgCompiler(NotingText, ArrayLists, asyncpg.PGCompiler_asyncpg):
 class PsycopgCompiler(NotingText, ArrayLists, psycopg.PGCompiler_psycopg):
     def binds_on_client(self) -> bool:
         dialect = self.dialect
-        is_ours = isinstance(
-            dialect, async_side.PostgresDialectMixin | sync_side.PostgresDialectMixin
+        return (
+            isinstance(dialect, async_side.PostgresDialectMixin | sync_side.PostgresDialectMixin)
+            and dialect.engine_state.binds_on_client
         )
-        return is_ours and dialect.engine_state.binds_on_client  # type: ignore[attr-defined]
 
 
 class AsyncpgDialect(async_side.PostgresDialectMixin, asyncpg.PGDialect_asyncpg):
@@ -40,23 +50,25 @@ class AsyncpgDialect(async_side.PostgresDialectMixin, asyncpg.PGDialect_asyncpg)
     def import_dbapi(cls) -> Any:
         return super().import_dbapi()  # type: ignore[no-untyped-call]
 
-    def driver_class(self) -> Any:
+    def driver_class(self) -> type[PostgresDriver]:
         from asyncdb.aio.drivers.asyncpg.driver import AsyncpgDriver
 
         return AsyncpgDriver
 
-    async def open_driver(self, arguments: Any) -> Any:
+    async def open_driver(self, arguments: Mapping[str, object]) -> Driver:
         driver = await super().open_driver(arguments)
         driver.native.add_log_listener(_log_notice)
         return driver
 
 
-def _log_notice(connection: Any, notice: Any) -> None:
+def _log_notice(connection: object, notice: PostgresLogMessage) -> None:
     """As SQLAlchemy's psycopg dialects do, so that the driver makes no difference."""
     _notices.info("%s: %s", notice.severity, notice.message)
 
 
-def _with_psycopg_options(dialect: Any, arguments: dict[str, Any]) -> Any:
+def _with_psycopg_options(
+    dialect: psycopg.PGDialect_psycopg, arguments: MutableMapping[str, object]
+) -> ConnectArgsType:
     if (context := sqlalchemy_private.psycopg_context(dialect)) is not None:
         arguments["context"] = context
     if dialect.client_encoding is not None:
@@ -74,10 +86,10 @@ class AsyncPsycopgDialect(async_side.PostgresDialectMixin, psycopg.PGDialectAsyn
         return super().import_dbapi()  # type: ignore[no-untyped-call]
 
     @classmethod
-    def get_async_dialect_cls(cls, url: URL) -> Any:
+    def get_async_dialect_cls(cls, url: URL) -> type[Dialect]:
         return cls
 
-    def create_connect_args(self, url: URL) -> Any:
+    def create_connect_args(self, url: URL) -> ConnectArgsType:
         return _with_psycopg_options(self, super().create_connect_args(url)[1])
 
 
@@ -92,10 +104,10 @@ class PsycopgDialect(sync_side.PostgresDialectMixin, psycopg.PGDialect_psycopg):
         return super().import_dbapi()  # type: ignore[no-untyped-call]
 
     @classmethod
-    def get_async_dialect_cls(cls, url: URL) -> Any:
+    def get_async_dialect_cls(cls, url: URL) -> type[Dialect]:
         return AsyncPsycopgDialect
 
-    def create_connect_args(self, url: URL) -> Any:
+    def create_connect_args(self, url: URL) -> ConnectArgsType:
         return _with_psycopg_options(self, super().create_connect_args(url)[1])
 
 
@@ -105,9 +117,9 @@ class DefaultDialect(PsycopgDialect):
     supports_statement_cache = True
 
     @classmethod
-    def get_dialect_cls(cls, url: URL) -> Any:
+    def get_dialect_cls(cls, url: URL) -> type[Dialect]:
         return PsycopgDialect
 
     @classmethod
-    def get_async_dialect_cls(cls, url: URL) -> Any:
+    def get_async_dialect_cls(cls, url: URL) -> type[Dialect]:
         return AsyncpgDialect

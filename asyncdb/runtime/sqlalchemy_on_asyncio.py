@@ -1,8 +1,9 @@
 """SQLAlchemy's asyncio classes. `sqlalchemy_on_threads` has the blocking ones by the same names."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, overload
 
 import sqlalchemy
+from sqlalchemy import orm
 from sqlalchemy.ext import asyncio as ext
 
 Engine: TypeAlias = ext.AsyncEngine
@@ -13,13 +14,17 @@ QueuePool = sqlalchemy.AsyncAdaptedQueuePool
 new_engine = ext.create_async_engine
 
 
-def inner_engine(engine: Any) -> sqlalchemy.Engine | None:
+def inner_engine(engine: object) -> sqlalchemy.Engine | None:
     """The blocking object that does an engine's work, if it is an engine of this kind."""
     inner = getattr(engine, "sync_engine", engine)
     return inner if isinstance(inner, sqlalchemy.Engine) and inner.dialect.is_async else None
 
 
-def inner_object(outer: Any) -> Any:
+@overload
+def inner_object(outer: Session) -> orm.Session: ...
+@overload
+def inner_object(outer: object) -> orm.Session | sqlalchemy.Connection | None: ...
+def inner_object(outer: object) -> orm.Session | sqlalchemy.Connection | None:
     """The blocking Session or Connection that does the work of an async one."""
     if isinstance(outer, ext.async_scoped_session):
         outer = outer()

@@ -1,7 +1,7 @@
 """SQLAlchemy's blocking classes. `sqlalchemy_on_asyncio` has the async ones by the same names."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, overload
 
 import sqlalchemy
 from sqlalchemy import orm
@@ -14,15 +14,20 @@ QueuePool = sqlalchemy.QueuePool
 new_engine: Callable[..., Engine] = sqlalchemy.create_engine
 
 
-def inner_engine(engine: Any) -> sqlalchemy.Engine | None:
+def inner_engine(engine: object) -> sqlalchemy.Engine | None:
     """The engine itself, if it is an engine of this kind."""
     return engine if isinstance(engine, sqlalchemy.Engine) and not engine.dialect.is_async else None
 
 
-def inner_object(outer: Any) -> Any:
+@overload
+def inner_object(outer: Session) -> orm.Session: ...
+@overload
+def inner_object(outer: object) -> orm.Session | sqlalchemy.Connection | None: ...
+def inner_object(outer: object) -> orm.Session | sqlalchemy.Connection | None:
     """The Session or Connection that does the work."""
     if isinstance(outer, orm.scoped_session):
-        return outer()
+        session: orm.Session = outer()
+        return session
     return outer if isinstance(outer, orm.Session | sqlalchemy.Connection) else None
 
 

@@ -4,12 +4,14 @@ SQLAlchemy spends one on opening a connection, on closing it, and on each row of
 pool's waits are awaited as they are, and where no listener can wait, the rest is a plain call.
 """
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from sqlalchemy import PoolProxiedConnection
 from sqlalchemy.ext import asyncio as ext
 from sqlalchemy.ext.asyncio.base import StartableContext
 
+from asyncdb.aio.engine.pool import AsyncEnginePool
+from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.sqlalchemy_private import buffered_row, greenlet_spawn, set_connection_class
 
 
@@ -21,16 +23,18 @@ class AsyncResult(ext.AsyncResult[Any]):
         return await super().__anext__() if row is None else row
 
 
-class _Streaming(StartableContext[Any]):
-    def __init__(self, usual: Any) -> None:
+class _Streaming(StartableContext["ext.AsyncResult[Any]"]):
+    """What `stream()` returns: SQLAlchemy's own context, whose result becomes our AsyncResult."""
+
+    def __init__(self, usual: "StartableContext[ext.AsyncResult[Any]]") -> None:
         self._usual = usual
 
-    async def start(self, is_ctxmanager: bool = False) -> Any:
+    async def start(self, is_ctxmanager: bool = False) -> "ext.AsyncResult[Any]":
         result = await self._usual.start(is_ctxmanager)
         result.__class__ = AsyncResult
         return result
 
-    async def __aexit__(self, type_: Any, value: Any, traceback: Any) -> Any:
+    async def __aexit__(self, type_: object, value: object, traceback: object) -> bool | None:
         return await self._usual.__aexit__(type_, value, traceback)
 
 
@@ -48,14 +52,19 @@ class AsyncConnection(ext.AsyncConnection):
         return proxy
 
     async def start(self, is_ctxmanager: bool = False) -> Self:
-        engine: Any = self.sync_engine
+        engine = self.sync_engine
         pool = engine.pool
-        if self.sync_connection or not (hasattr(pool, "reserve") and pool.lends_plainly(engine)):
+        if self.sync_connection or not (
+            isinstance(pool, AsyncEnginePool) and pool.lends_plainly(engine)
+        ):
             await super().start(is_ctxmanager)
             return self
         reserved = await pool.reserve()
         try:
-            # Asked again, since the wait left time for dispose() or a new listener.
+            if TYPE_CHECKING:
+                assert isinstance(engine.pool, AsyncEnginePool)
+            # Ask again: while this task waited, another may have added a listener, or replaced
+            # `engine.pool` by calling dispose().
             if engine.pool.lends_plainly(engine, reserved):
                 super().__init__(self.engine, engine.connect())
             else:
@@ -64,20 +73,24 @@ class AsyncConnection(ext.AsyncConnection):
             pool.unreserve(reserved)
         return self
 
-    async def __aexit__(self, type_: Any, value: Any, traceback: Any) -> None:
-        connection: Any = self.sync_connection
-        pool: Any = self.sync_engine.pool
-        if not (connection and hasattr(pool, "reserve") and pool.takes_back_plainly(connection)):
+    async def __aexit__(self, type_: object, value: object, traceback: object) -> None:
+        connection = self.sync_connection
+        pool = self.sync_engine.pool
+        if not (
+            connection and isinstance(pool, AsyncEnginePool) and pool.takes_back_plainly(connection)
+        ):
             await super().__aexit__(type_, value, traceback)
             return
-        physical = connection.connection.dbapi_connection.physical
+        adapted = connection.connection.dbapi_connection
+        assert adapted is not None
+        physical: PhysicalConnection = adapted.physical
         try:
             if (rollback := physical.rollback()) is not None:
                 await physical.wait_for_cleanup(rollback)
         finally:
             connection.close()
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return isinstance(other, ext.AsyncConnection) and (
             self.sync_connection == other.sync_connection
         )
@@ -88,7 +101,7 @@ class AsyncConnection(ext.AsyncConnection):
 class AsyncEngine(ext.AsyncEngine):
     __slots__ = ()
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return isinstance(other, ext.AsyncEngine) and self.sync_engine == other.sync_engine
 
     __hash__ = ext.AsyncEngine.__hash__

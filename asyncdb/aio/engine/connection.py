@@ -1,4 +1,8 @@
-"""The DB-API connection that SQLAlchemy drives, the same for every driver."""
+"""The DB-API connection that SQLAlchemy drives, the same for every driver.
+
+Its methods block, by way of SQLAlchemy's greenlet under asyncio. Before it hands out anything that
+can reach the server behind asyncdb's back, it tells the physical connection, with `expose`.
+"""
 
 import inspect
 from collections.abc import Awaitable, Callable
@@ -15,18 +19,6 @@ from asyncdb.values import TransactionOptions
 T = TypeVar("T")
 
 
-def _tx_option(name: str) -> Any:
-    def get(self: "AsyncAdaptedConnection") -> Any:
-        return getattr(self.physical.driver.tx_options, name)
-
-    def set_(self: "AsyncAdaptedConnection", value: Any) -> None:
-        self.check_may_change(name)
-        driver = self.physical.driver
-        driver.tx_options = driver.tx_options._replace(**{name: value})
-
-    return property(get, set_)
-
-
 class AsyncAdaptedConnection(AdaptedBase):
     """Whatever it lacks is looked up on the driver's connection, and needs no awaiting.
 
@@ -35,8 +27,6 @@ class AsyncAdaptedConnection(AdaptedBase):
 
     __slots__ = ("__weakref__", "_cursor_class", "dbapi", "must_commit", "physical")
 
-    read_only = readonly = _tx_option("read_only")
-    deferrable = _tx_option("deferrable")
     # SQLAlchemy 2.0 sets connections up through this.
     await_ = staticmethod(runtime.block_on)
 
@@ -55,13 +45,13 @@ class AsyncAdaptedConnection(AdaptedBase):
 
     def __getattr__(self, name: str) -> Any:
         found = getattr(self.physical.driver.native, name)
-        # Neither a plain value nor Oracle's handler, which SQLAlchemy reads for each statement,
-        # is a way to reach the server.
+        # The caller could reach the server through anything but a plain value, or Oracle's output
+        # handler, which SQLAlchemy reads for each statement.
         if not isinstance(found, str | int | None) and name != "outputtypehandler":
             self.physical.expose()
         return partial(self.call, found) if inspect.iscoroutinefunction(found) else found
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if hasattr(type(self), name):
             object.__setattr__(self, name, value)
         else:
@@ -74,7 +64,7 @@ class AsyncAdaptedConnection(AdaptedBase):
         def __class__(self) -> type:
             return type(self.physical.driver.native)
 
-    def call(self, method: Callable[..., Any], *args: Any, **kw: Any) -> Any:
+    def call(self, method: Callable[..., Any], *args: object, **kw: object) -> Any:
         """Run a method of the driver's that waits for the server."""
         physical = self.physical
         call = (lambda: method(*args, **kw),)
@@ -102,7 +92,8 @@ class AsyncAdaptedConnection(AdaptedBase):
 
     # The DB-API
 
-    def cursor(self, *args: Any, server_side: bool = False, **kw: Any) -> Any:
+    def cursor(self, *args: object, server_side: bool = False, **kw: object) -> Any:
+        """One of ours, unless a blocking program asks for what only the driver's own can do."""
         if not (runtime.IS_ASYNC or server_side):
             native = self.physical.driver.native
             if self._cursor_class.leaves_to_driver(native, bool(args or kw)):
@@ -115,10 +106,10 @@ class AsyncAdaptedConnection(AdaptedBase):
         # psycopg's way to ask for a server-side cursor is to name it.
         return self._cursor_class(self, bool(kw.get("name") or any(args)))
 
-    def ss_cursor(self) -> Any:
+    def ss_cursor(self) -> AdaptedCursor:
         return self._cursor_class(self, True)
 
-    def execute(self, sql: Any, *args: Any, **kw: Any) -> Any:
+    def execute(self, sql: object, *args: object, **kw: object) -> Any:
         cursor = self.cursor()
         cursor.execute(sql, *args, **kw)
         return cursor
@@ -159,9 +150,31 @@ class AsyncAdaptedConnection(AdaptedBase):
         self.check_may_change("autocommit")
         self.physical.driver.autocommit = bool(value)
 
+    @property
+    def read_only(self) -> bool | None:
+        return self.physical.driver.tx_options.read_only
+
+    @read_only.setter
+    def read_only(self, value: bool | None) -> None:
+        self.check_may_change("read_only")
+        driver = self.physical.driver
+        driver.tx_options = driver.tx_options._replace(read_only=value)
+
+    readonly = read_only
+
+    @property
+    def deferrable(self) -> bool | None:
+        return self.physical.driver.tx_options.deferrable
+
+    @deferrable.setter
+    def deferrable(self, value: bool | None) -> None:
+        self.check_may_change("deferrable")
+        driver = self.physical.driver
+        driver.tx_options = driver.tx_options._replace(deferrable=value)
+
     def check_may_change(self, name: str) -> None:
         physical = self.physical
-        # A refusal while the pool resets a connection would keep it from getting back.
+        # Raising while SQLAlchemy resets a returned connection would keep it out of the pool.
         if not (physical.is_in_transaction and physical.record.in_use):
             return
         if not physical.driver.refuses_changes_in_transaction:
@@ -172,20 +185,24 @@ class AsyncAdaptedConnection(AdaptedBase):
             )
 
     @property
-    def isolation_level(self) -> Any:
+    def isolation_level(self) -> str | int | None:
+        """As the driver's stock adapter gives it: psycopg's enum, or a name in lower case."""
         driver = self.physical.driver
         if hasattr(driver.native, "isolation_level"):
-            return driver.native.isolation_level
+            native_level: int | None = driver.native.isolation_level
+            return native_level
         level = "AUTOCOMMIT" if driver.autocommit else driver.tx_options.isolation
         return level and level.lower().replace(" ", "_")
 
     @isolation_level.setter
-    def isolation_level(self, level: Any) -> None:
+    def isolation_level(self, level: str | int | None) -> None:
         self.check_may_change("isolation_level")
         driver = self.physical.driver
-        if isinstance(level, int):
-            level = self.dbapi.IsolationLevel(level)  # psycopg 3's numbers, or its ValueError
-        name = level and str(getattr(level, "name", level)).upper().replace("_", " ")
+        # A number is one of psycopg's, which raises ValueError for any other.
+        given: str | None = (
+            self.dbapi.IsolationLevel(level).name if isinstance(level, int) else level
+        )
+        name = given and str(getattr(given, "name", given)).upper().replace("_", " ")
         if isinstance(level, str):
             driver.autocommit = name == "AUTOCOMMIT"
         driver.tx_options = driver.tx_options._replace(
@@ -195,7 +212,7 @@ class AsyncAdaptedConnection(AdaptedBase):
     def set_autocommit(self, value: bool) -> None:
         self.autocommit = value
 
-    def set_isolation_level(self, level: Any) -> None:
+    def set_isolation_level(self, level: str | int | None) -> None:
         self.check_may_change("isolation_level")
         # Where the driver does not refuse, SQLAlchemy's dialects roll back, so that the level
         # holds from the very next statement.

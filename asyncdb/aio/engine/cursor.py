@@ -1,14 +1,18 @@
-"""The DB-API cursor that SQLAlchemy drives."""
+"""The DB-API cursor that SQLAlchemy drives.
 
-from collections.abc import Callable, Iterator, Sequence
+An ordinary statement's rows have all arrived when `execute` returns, so fetching them never waits.
+Only a server-side cursor goes back to the server.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, Self
 
 from asyncdb import collector
-from asyncdb.aio.drivers.base import Finished, ServerCursor
+from asyncdb.aio.drivers.base import DriverCursor, Finished, ServerCursor
 from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.sqlalchemy_private import CursorBase
-from asyncdb.values import Result, TransactionOptions
+from asyncdb.values import BoundValues, Description, DriverRow, Result, TransactionOptions
 
 # Single rows are not worth a round trip each.
 _LEAST_BATCH = 50
@@ -28,24 +32,25 @@ class CursorOwner(Protocol):
 
     def ping(self) -> None: ...
 
-    def __getattr__(self, name: str) -> Any: ...
+    def __getattr__(self, name: str) -> Any:
+        """An attribute of the driver's own connection."""
 
 
 class AdaptedCursor(CursorBase):
     """Holds a statement's rows or, if server-side, fetches them as they are asked for."""
 
     arraysize = 1
-    description: Sequence[Any] | None = None
+    description: Description | None = None
     rowcount = -1
     statusmessage: str | None = None
     # The driver's own cursor, where statements run on one.
-    native: Any = None
+    native: DriverCursor | None = None
 
     def __init__(self, connection: CursorOwner, server_side: bool = False) -> None:
         self.connection = connection
         self.server_side = server_side
         self._physical = connection.physical
-        self._rows: list[Any] = []
+        self._rows: list[DriverRow] = []
         self._position = 0
         self._following: Iterator[Result] = iter(())
         self._source: ServerCursor | None = None
@@ -61,7 +66,7 @@ class AdaptedCursor(CursorBase):
     def __exit__(self, *exc_info: object) -> None:
         self.close()
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[DriverRow]:
         return iter(self.fetchone, None)
 
     @property
@@ -69,15 +74,17 @@ class AdaptedCursor(CursorBase):
         """Whether the latest statement left no rows on the server."""
         return self._source is None
 
-    def execute(self, sql: Any, parameters: Any = None) -> Self | None:
+    def execute(self, sql: str, parameters: BoundValues = None) -> Self | None:
         self._execute(sql, parameters, self.connection.current_tx_options())
         return self
 
-    def execute_read(self, sql: str, parameters: Any) -> None:
+    def execute_read(self, sql: str, parameters: BoundValues) -> None:
         """Run a statement that changes nothing, and so begins no transaction."""
         self._show(runtime.block_on(self._physical.read(sql, parameters, self.native)))
 
-    def _execute(self, sql: Any, parameters: Any, tx_options: TransactionOptions | None) -> None:
+    def _execute(
+        self, sql: str, parameters: BoundValues, tx_options: TransactionOptions | None
+    ) -> None:
         physical = self._physical
         if self._source is not None:
             self._close_source()
@@ -92,7 +99,7 @@ class AdaptedCursor(CursorBase):
             self._show(Result(source.description))
             self._source = source
 
-    def executemany(self, sql: Any, parameters: Any) -> None:
+    def executemany(self, sql: str, parameters: Iterable[BoundValues]) -> None:
         physical, tx_options = self._physical, self.connection.current_tx_options()
         rows = parameters if isinstance(parameters, list | tuple) else list(parameters)
         result = Result(rowcount=0)
@@ -104,6 +111,7 @@ class AdaptedCursor(CursorBase):
         self._show(result)
 
     def _show(self, result: Result) -> None:
+        """Make this the result that the cursor describes and fetches from."""
         self.description = result.description
         self.rowcount = result.rowcount
         self.statusmessage = result.status
@@ -117,7 +125,7 @@ class AdaptedCursor(CursorBase):
         self._following = rest
         return True
 
-    def fetchone(self) -> Any:
+    def fetchone(self) -> DriverRow | None:
         if self._position < len(self._rows):
             self._position += 1
             return self._rows[self._position - 1]
@@ -126,7 +134,7 @@ class AdaptedCursor(CursorBase):
         rows = self.fetchmany(1)
         return rows[0] if rows else None
 
-    def fetchmany(self, size: int | None = None) -> list[Any]:
+    def fetchmany(self, size: int | None = None) -> list[DriverRow]:
         if size is None:
             size = self.arraysize
         missing = size - (len(self._rows) - self._position)
@@ -140,17 +148,18 @@ class AdaptedCursor(CursorBase):
         self._position += len(rows)
         return rows
 
-    def fetchall(self) -> list[Any]:
+    def fetchall(self) -> list[DriverRow]:
         rows = self._rows[self._position :] if self._position else self._rows
         self._rows, self._position = [], 0
         while self._source is not None:
             rows += self._pull(_BATCH_FOR_ALL)
         if len(rows) > collector.MANY and self.native is None and type(rows[0]) is not tuple:
-            # asyncpg's records. SQLAlchemy would make these tuples anyway, but keep both alive.
+            # These are asyncpg's records. SQLAlchemy would copy them to tuples too, but would
+            # keep both lists in memory meanwhile.
             return collector.replace_all(rows, map(tuple, rows))
         return rows
 
-    def _pull(self, count: int) -> list[Any]:
+    def _pull(self, count: int) -> list[DriverRow]:
         assert self._source is not None
         rows = runtime.block_on(self._physical.fetch(self._source, count))
         if len(rows) < count:
@@ -172,8 +181,9 @@ class AdaptedCursor(CursorBase):
         closing, self._source = self._physical.discard(self._source), None
         self.connection.wait_for_cleanup(closing)
 
-    def setinputsizes(self, *sizes: Any, **named: Any) -> None:
+    def setinputsizes(self, *sizes: object, **named: object) -> object:
         """PostgreSQL needs none."""
+        return None
 
     def setoutputsize(self, size: int, column: int | None = None) -> None:
         """No driver needs one."""

@@ -1,12 +1,24 @@
-"""What asyncdb changes in any of SQLAlchemy's dialects."""
+"""What asyncdb changes in any of SQLAlchemy's dialects: connecting, pooling and transactions.
+
+Every connection that SQLAlchemy gets is an `AsyncAdaptedConnection`, even when the user's creator
+made it or one of SQLAlchemy's pool classes holds it.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
+import sqlalchemy
 from sqlalchemy import URL, Engine, event, exc
 from sqlalchemy.engine import AdaptedConnection, ExceptionContext
 from sqlalchemy.engine.default import DefaultDialect
+from sqlalchemy.engine.interfaces import (
+    DBAPIConnection,
+    DBAPICursor,
+    ExecutionContext,
+    IsolationLevel,
+)
+from sqlalchemy.pool import ConnectionPoolEntry, PoolProxiedConnection
 
 from asyncdb import errors
 from asyncdb.aio.direct.pool import Pool
@@ -20,7 +32,7 @@ from asyncdb.settings.url import DiscreetURL, describe
 from asyncdb.sql.purity import is_plain_read
 from asyncdb.sql.statements import Statements
 from asyncdb.sqlalchemy_private import as_bool, mark_buffered, wrap_creator
-from asyncdb.values import EngineState
+from asyncdb.values import BoundValues, EngineState
 
 
 class DialectMixin(DefaultDialect):
@@ -37,15 +49,22 @@ class DialectMixin(DefaultDialect):
     }
     cursor_class: ClassVar[type[AdaptedCursor]] = AdaptedCursor
 
+    # Set by `engine_created`, which has run once `_has_engine` is true.
     statements: Statements
+    _has_engine = False
 
-    def __init__(self, lazy_begin: bool = False, password: Any = None, **kw: Any) -> None:
+    def __init__(
+        self,
+        lazy_begin: bool = False,
+        password: str | Callable[[], object] | None = None,
+        **kw: Any,
+    ) -> None:
         if not (password is None or isinstance(password, str) or callable(password)):
             raise exc.ArgumentError("'password' must be a string, or a function that returns one")
         super().__init__(**kw)
         self.lazy_begin = lazy_begin
         # In a closure, so that no dump of this object's attributes shows it.
-        self._password = lambda: password
+        self._password: Callable[[], object] = lambda: password
         self.engine_state = EngineState(self.dbapi, lazy_begin)
         # What `pool_of` gave for the engine, and for each of its `execution_options()` copies.
         self.direct_pools: WeakKeyDictionary[Engine, Pool] = WeakKeyDictionary()
@@ -54,35 +73,37 @@ class DialectMixin(DefaultDialect):
         """Imports the driver."""
         raise NotImplementedError
 
-    def check_arguments(self, arguments: Mapping[str, Any]) -> None:
+    def check_arguments(self, arguments: Mapping[str, object]) -> None:
         """Raise ArgumentError for connect_args that cannot work."""
         raise NotImplementedError
 
     @staticmethod
-    def checkable(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    def checkable(arguments: Mapping[str, object]) -> dict[str, object]:
+        """The connect_args without the functions that asyncdb or SQLAlchemy calls itself."""
         return {
             name: value
             for name, value in arguments.items()
             if name != "async_creator_fn" and not (name == "password" and callable(value))
         }
 
-    async def open_driver(self, arguments: Mapping[str, Any]) -> Driver:
+    async def open_driver(self, arguments: Mapping[str, object]) -> Driver:
         raise NotImplementedError
 
-    async def adopt_driver(self, native: Any) -> Driver:
+    async def adopt_driver(self, native: object) -> Driver:
         return self.driver_class()(native, self.engine_state)
 
     # The engine
 
     @classmethod
-    def get_pool_class(cls, url: URL) -> Any:
+    def get_pool_class(cls, url: URL) -> type[sqlalchemy.Pool]:
         return AsyncEnginePool
 
     @classmethod
     def engine_created(cls, engine: Engine) -> None:
-        dialect: Any = engine.dialect
+        dialect = engine.dialect
         # SQLAlchemy also calls this on the class that the URL named, which may be the other twin.
-        if isinstance(dialect, DialectMixin) and not hasattr(dialect, "statements"):
+        if isinstance(dialect, DialectMixin) and not dialect._has_engine:
+            dialect._has_engine = True
             dialect.statements = Statements(dialect, engine.hide_parameters)
             engine.url = DiscreetURL(*engine.url)
             wrap_creator(engine.pool, dialect._create)
@@ -93,16 +114,16 @@ class DialectMixin(DefaultDialect):
                 event.listen(engine.pool, "checkout", _on_checkout)
                 event.listen(engine.pool, "checkin", _on_checkin)
 
-    def initialize(self, connection: Any) -> None:
+    def initialize(self, connection: sqlalchemy.Connection) -> None:
         with connection.connection.physical.driver.dialects_set_up():
             super().initialize(connection)
         self.engine_state.default_isolation = self.default_isolation_level
 
-    def on_connect(self) -> Callable[[Any], None] | None:
+    def on_connect(self) -> Callable[[DBAPIConnection], None] | None:
         if (usual := super().on_connect()) is None:
             return None
 
-        def set_up(dbapi_connection: Any) -> None:
+        def set_up(dbapi_connection: DBAPIConnection) -> None:
             with dbapi_connection.physical.driver.dialects_set_up():
                 usual(dbapi_connection)
 
@@ -110,15 +131,15 @@ class DialectMixin(DefaultDialect):
 
     # Connecting
 
-    def connect(self, *cargs: Any, **cparams: Any) -> Any:
+    def connect(self, *cargs: object, **cparams: object) -> DBAPIConnection:
         if "async_creator_fn" in cparams:
             return super().connect(*cargs, **cparams)
         if any(cargs):
             cparams["dsn"] = cargs[0]
         return self._adapt(runtime.block_on(self._open(cparams)))
 
-    async def _open(self, arguments: dict[str, Any]) -> Driver:
-        password = self._password()  # type: ignore[no-untyped-call]
+    async def _open(self, arguments: dict[str, object]) -> Driver:
+        password = self._password()
         if password is None:
             password = arguments.get("password")
         if callable(password):
@@ -133,9 +154,12 @@ class DialectMixin(DefaultDialect):
     def _adapt(self, driver: Driver) -> AsyncAdaptedConnection:
         return AsyncAdaptedConnection(PhysicalConnection(driver), self.cursor_class)
 
-    def _create(self, create: Callable[[Any], Any], record: Any) -> AsyncAdaptedConnection:
+    def _create(
+        self, create: Callable[[ConnectionPoolEntry], object], record: ConnectionPoolEntry
+    ) -> AsyncAdaptedConnection:
         """Connect, by way of the user's creator or `do_connect` listener if there is one."""
-        # Read first: a connection made while the pool is being retired is retired with it.
+        # Read before connecting: if another task retires the pool's connections meanwhile, this
+        # one must count among them.
         generation = self.engine_state.generation
         try:
             made = create(record)
@@ -144,28 +168,43 @@ class DialectMixin(DefaultDialect):
                 made = self._adapt(runtime.block_on(self.adopt_driver(native)))
                 made.physical.driver.from_creator = True
         except Exception as error:
-            cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
-            known = isinstance(error, OSError | self.loaded_dbapi.Error)
-            if errors.diagnosis_of(error).kind is None and (known or self._is_drivers(error)):
-                raise self.driver_class().connect_error(self.dbapi, error, cause)  # noqa: B904
-            raise
+            raise self.connect_failure(error, in_set_up=False)  # noqa: B904
         made.physical.record, made.physical.generation = record, generation
         return made
 
-    def _is_drivers(self, error: Exception) -> bool:
-        return type(error).__module__.partition(".")[0] == self.driver
+    def connect_failure(self, error: Exception, *, in_set_up: bool) -> Exception:
+        """A driver's raw error as a failure to connect, and any other error as it is.
 
-    def get_driver_connection(self, connection: Any) -> Any:
+        While the connection opens, every error of the driver or the network counts. SQLAlchemy's
+        set-up then calls asyncpg itself, and of those errors only the transient ones count.
+        """
+        is_standard = isinstance(error, OSError | self.loaded_dbapi.Error)
+        cause = error
+        if in_set_up:
+            counts = not is_standard and self.driver_class().is_transient(error)
+        else:
+            is_drivers = type(error).__module__.partition(".")[0] == self.driver
+            counts = errors.diagnosis_of(error).kind is None and (is_standard or is_drivers)
+            if isinstance(error.__cause__, Exception):
+                cause = error.__cause__
+        return self.driver_class().connect_error(self.dbapi, error, cause) if counts else error
+
+    def get_driver_connection(self, connection: DBAPIConnection) -> Any:
         return connection.driver_connection
 
-    def do_terminate(self, dbapi_connection: Any) -> None:
+    def do_terminate(self, dbapi_connection: DBAPIConnection) -> None:
         dbapi_connection.terminate()
 
-    def do_ping(self, dbapi_connection: Any) -> bool:
+    def do_ping(self, dbapi_connection: DBAPIConnection) -> bool:
         dbapi_connection.ping()
         return True
 
-    def is_disconnect(self, e: Any, connection: Any, cursor: Any) -> bool:
+    def is_disconnect(
+        self,
+        e: Exception,
+        connection: PoolProxiedConnection | DBAPIConnection | None,
+        cursor: DBAPICursor | None,
+    ) -> bool:
         kind = errors.diagnosis_of(e).kind
         if kind is not None and issubclass(kind, errors.ConnectionLost):
             return True
@@ -173,22 +212,32 @@ class DialectMixin(DefaultDialect):
 
     # Transactions
 
-    def set_isolation_level(self, dbapi_connection: Any, level: Any) -> None:
+    def set_isolation_level(self, dbapi_connection: DBAPIConnection, level: IsolationLevel) -> None:
         dbapi_connection.set_isolation_level(level)
 
-    def do_execute(self, cursor: Any, statement: str, parameters: Any, context: Any = None) -> None:
+    def do_execute(
+        self,
+        cursor: DBAPICursor,
+        statement: str,
+        parameters: BoundValues,
+        context: ExecutionContext | None = None,
+    ) -> None:
         if self.lazy_begin and self._needs_no_transaction(cursor, statement, context):
             cursor.execute_read(statement, parameters)
         else:
             cursor.execute(statement, parameters)
             _note_if_whole(cursor, context)
 
-    def do_execute_no_params(self, cursor: Any, statement: str, context: Any = None) -> None:
+    def do_execute_no_params(
+        self, cursor: DBAPICursor, statement: str, context: ExecutionContext | None = None
+    ) -> None:
         cursor.execute(statement)
         _note_if_whole(cursor, context)
 
-    def _needs_no_transaction(self, cursor: Any, statement: str, context: Any) -> bool:
-        physical = cursor.connection.physical
+    def _needs_no_transaction(
+        self, cursor: DBAPICursor, statement: str, context: ExecutionContext | None
+    ) -> bool:
+        physical: PhysicalConnection = cursor.connection.physical
         driver, tx_options = physical.driver, physical.driver.tx_options
         return (
             not (
@@ -204,17 +253,16 @@ class DialectMixin(DefaultDialect):
             and is_plain_read(context.compiled, statement)
         )
 
-    def do_rollback_to_savepoint(self, connection: Any, name: str) -> None:
-        physical = connection.connection.physical
+    def do_rollback_to_savepoint(self, connection: sqlalchemy.Connection, name: str) -> None:
+        physical: PhysicalConnection = connection.connection.physical
         if runtime.being_cancelled():
             physical.roll_back_to(self.identifier_preparer.quote(name))
-        elif (
-            not physical.state.needs_rollback
-        ):  # an interrupted transaction has lost its savepoints
+        elif not physical.state.needs_rollback:  # an interrupted one has lost its savepoints
             super().do_rollback_to_savepoint(connection, name)  # type: ignore[no-untyped-call]
 
 
-def _note_if_whole(cursor: Any, context: Any) -> None:
+def _note_if_whole(cursor: DBAPICursor, context: ExecutionContext | None) -> None:
+    """Tell SQLAlchemy when a statement that it meant to stream left no rows on the server."""
     # In a pipeline, the cursor is psycopg's own.
     if getattr(cursor, "server_side", False) and context is not None and cursor.ran_whole:
         mark_buffered(context)
@@ -226,17 +274,19 @@ def _on_error(context: ExceptionContext) -> None:
         return
     connection = context.connection
     if context.is_disconnect and not (connection is None or connection.invalidated):
-        # SQLAlchemy takes every cancellation for a disconnect. The link is recovering instead.
-        physical = connection.connection.physical
+        # SQLAlchemy takes every cancellation for a disconnect, but this connection is recovering.
+        physical: PhysicalConnection = connection.connection.physical
         if errors.take_survived(context.original_exception) and not physical.closed:
             context.is_disconnect = False
 
 
-# For SQLAlchemy's own pools, which do nothing of what asyncdb's does between loans.
+# Under one of SQLAlchemy's pool classes, these listeners do what asyncdb's does between loans.
 
 
-def _on_checkout(dbapi_connection: Any, record: Any, proxy: Any) -> None:
-    physical = dbapi_connection.physical
+def _on_checkout(
+    dbapi_connection: DBAPIConnection, record: ConnectionPoolEntry, proxy: PoolProxiedConnection
+) -> None:
+    physical: PhysicalConnection = dbapi_connection.physical
     if physical.loop_context.is_here() and runtime.can_block():
         physical.restore_level()
         runtime.block_on(physical.cleaned_up())
@@ -247,9 +297,9 @@ def _on_checkout(dbapi_connection: Any, record: Any, proxy: Any) -> None:
         physical.finish_set_up()
 
 
-def _on_checkin(dbapi_connection: Any, record: Any) -> None:
+def _on_checkin(dbapi_connection: DBAPIConnection | None, record: ConnectionPoolEntry) -> None:
     if dbapi_connection is not None and not dbapi_connection.physical.closed:
-        physical = dbapi_connection.physical
+        physical: PhysicalConnection = dbapi_connection.physical
         physical.end_loan()
         if physical.retiring:
             physical.close()

@@ -1,12 +1,20 @@
-"""asyncdb's pool as a SQLAlchemy pool."""
+"""asyncdb's pool as a SQLAlchemy pool.
+
+SQLAlchemy sees a pool with the usual records and events. The SharedPool sees a factory that opens
+and closes connections through those records. Each loan's slot comes back exactly once, even when
+SQLAlchemy replaces, invalidates or detaches the connection in it.
+"""
 
 import logging
 import threading
 from collections import deque
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import sqlalchemy
 from sqlalchemy import exc
+from sqlalchemy.engine.interfaces import DBAPIConnection
+from sqlalchemy.pool import ConnectionPoolEntry, PoolProxiedConnection
 
 from asyncdb.aio.direct.connection import Connection
 from asyncdb.aio.direct.scope import Checkout, TransactionScope
@@ -15,7 +23,9 @@ from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.aio.pool.shared_pool import SharedPool
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.pool import UNLIMITED, PoolOptions, count, pool_options, seconds
+from asyncdb.sql.statements import Statements
 from asyncdb.sqlalchemy_private import PoolBase, has_listeners, is_stale
+from asyncdb.values import EngineState
 
 # Connections above pool_size take room that other processes may need. SQLAlchemy closes them at
 # once; keeping them briefly spares a busy service a reconnect for each request.
@@ -24,13 +34,22 @@ _OVERFLOW_IDLE = 10.0
 _log = logging.getLogger("asyncdb")
 
 
+class _Dialect(Protocol):
+    """What the pool needs of its `DialectMixin`."""
+
+    engine_state: EngineState
+    statements: Statements
+
+    def connect_failure(self, error: Exception, *, in_set_up: bool) -> Exception: ...
+
+
 class AsyncEnginePool(PoolBase):
     """SQLAlchemy keeps its records and fires its events. The SharedPool decides everything else."""
 
     # create_engine reads the argument names from this signature.
     def __init__(
         self,
-        creator: Any,
+        creator: Callable[..., DBAPIConnection],
         pool_size: int = 5,
         max_overflow: int = 10,
         timeout: float | None = PoolOptions.timeout,
@@ -42,7 +61,7 @@ class AsyncEnginePool(PoolBase):
         pool_max_idle: float | None = _OVERFLOW_IDLE,
         pool_max_waiting: int | None = None,
         pool_hold_warning: float | None = None,
-        pool_on_connect: Any = None,
+        pool_on_connect: Callable[[Connection], object] | None = None,
         shared_pool: SharedPool | None = None,
         **kw: Any,
     ) -> None:
@@ -50,10 +69,11 @@ class AsyncEnginePool(PoolBase):
         super().__init__(creator, runtime.IS_ASYNC, **kw)
         self._pool_size = count("pool_size", pool_size)
         self._max_overflow = count("max_overflow", max_overflow, -1)
-        self._engine_dialect = kw["dialect"]
+        self._engine_dialect: _Dialect = kw["dialect"]
         # Records outlive their connections, so that `record_info` does.
-        self._spares: deque[Any] = deque(maxlen=pool_size or None)
-        # Who is making the first connection. A dict, for its atomic `setdefault`.
+        self._spares: deque[ConnectionPoolEntry] = deque(maxlen=pool_size or None)
+        # The caller who is making the first connection. Threads race to become that caller, and
+        # a dict's `setdefault` is atomic.
         self._first: dict[None, list[runtime.LoopContext]] = {}
         self._has_connected = False
         if recycle is not None:
@@ -85,6 +105,7 @@ class AsyncEnginePool(PoolBase):
 
     async def open(self) -> PhysicalConnection:
         record = await self._connect()
+        assert record.dbapi_connection is not None
         physical: PhysicalConnection = record.dbapi_connection.physical
         try:
             await self._set_up(physical)
@@ -93,8 +114,9 @@ class AsyncEnginePool(PoolBase):
             raise
         return physical
 
-    async def _connect(self) -> Any:
-        # SQLAlchemy guards a pool's first connection with a lock that serves one event loop only.
+    async def _connect(self) -> ConnectionPoolEntry:
+        # SQLAlchemy guards a pool's first connection with a lock that serves one event loop only,
+        # so callers wait here instead until the first one has connected.
         me = [runtime.current_loop_context()]
         while not self._has_connected and (first := self._first.setdefault(None, me)) is not me:
             if first[0].is_running():
@@ -103,15 +125,10 @@ class AsyncEnginePool(PoolBase):
                 self._first.clear()  # left behind by a fork, or by a loop that has stopped
         try:
             spare = self._spares.pop() if self._spares else None
-            record = await runtime.run_blocking(self.new_record, spare)
+            record: ConnectionPoolEntry = await runtime.run_blocking(self.new_record, spare)
             self._has_connected = True
         except Exception as error:
-            # SQLAlchemy's set-up calls asyncpg itself, whose errors come here unconverted.
-            dialect, driver = self._engine_dialect, self._engine_dialect.driver_class()
-            raw = not isinstance(error, OSError | dialect.loaded_dbapi.Error)
-            if raw and driver.is_transient(error):
-                raise driver.connect_error(dialect.dbapi, error, error)  # noqa: B904
-            raise
+            raise self._engine_dialect.connect_failure(error, in_set_up=True)  # noqa: B904
         finally:
             if self._first.get(None) is me:
                 self._first.clear()
@@ -181,7 +198,7 @@ class AsyncEnginePool(PoolBase):
                 raise
 
         async def check_in() -> None:
-            # First, or with pool_reset_on_return="commit" unfinished work would be committed.
+            # Roll back first, or pool_reset_on_return="commit" would commit unfinished work.
             if not physical.driver.in_drivers_block:
                 physical.rollback()
             # As a job, since a cancellation in the middle of a listener would lose the slot.
@@ -205,20 +222,23 @@ class AsyncEnginePool(PoolBase):
         return not (self.dispatch.checkout or engine.dispatch.engine_connect)
 
     async def reserve(self) -> PhysicalConnection | Exception:
-        """Settle what the `lend` that follows at once will give, or raise."""
+        """Wait for a connection, and keep it or the error for this thread's next `lend`.
+
+        The caller must not await before that `lend`, or another task could take it.
+        """
         loop_pool = self.shared_pool.loop_pool()
-        claim = loop_pool.request()
+        request = loop_pool.request()
         reserved: PhysicalConnection | Exception
         try:
-            reserved = claim.item or await loop_pool.wait(claim)
+            reserved = request.item or await loop_pool.wait(request)
         except Exception as error:
-            # Raised from there, it passes through the engine's error handling.
+            # Raised by `lend`, it passes through the engine's error handling.
             reserved = error
         self._reserved[threading.get_ident()] = reserved
         return reserved
 
     def unreserve(self, reserved: PhysicalConnection | Exception) -> None:
-        """In case that `lend` was never reached."""
+        """Give the reserved connection back if `lend` never took it."""
         if self._reserved and self._reserved.get(threading.get_ident()) is reserved:
             del self._reserved[threading.get_ident()]
             if isinstance(reserved, PhysicalConnection):
@@ -239,9 +259,10 @@ class AsyncEnginePool(PoolBase):
 
     # For SQLAlchemy
 
-    def connect(self) -> Any:
-        proxy: Any = super().connect()
-        physical = proxy.dbapi_connection.physical
+    def connect(self) -> PoolProxiedConnection:
+        proxy = super().connect()
+        assert proxy.dbapi_connection is not None
+        physical: PhysicalConnection = proxy.dbapi_connection.physical
         if physical.pool is None:
             # SQLAlchemy reconnected by itself, as when a `checkout` listener asks it to.
             old = self._lent_as[physical.record]
@@ -261,7 +282,7 @@ class AsyncEnginePool(PoolBase):
                 raise
         return proxy
 
-    def lend(self) -> Any:
+    def lend(self) -> ConnectionPoolEntry:
         if self._reserved and (reserved := self._reserved.pop(threading.get_ident(), None)):
             if isinstance(reserved, Exception):
                 raise reserved
@@ -269,33 +290,31 @@ class AsyncEnginePool(PoolBase):
         if not runtime.can_block():
             raise exc.MissingGreenlet("An async engine's connections must be awaited")
         loop_pool = self.shared_pool.loop_pool()
-        claim = loop_pool.request()
-        return (claim.item or runtime.block_on(loop_pool.wait(claim))).record
+        request = loop_pool.request()
+        return (request.item or runtime.block_on(loop_pool.wait(request))).record
 
-    def take_back(self, record: Any) -> None:
-        physical, adapter = self._lent_as.get(record), record.dbapi_connection
+    def take_back(self, record: ConnectionPoolEntry) -> None:
+        physical, adapted = self._lent_as.get(record), record.dbapi_connection
         if physical is None:
             return  # the pool has closed it, or its event loop has ended
         reason = None
-        if adapter is None:
-            reason = (
-                "lost"
-                if physical.state.is_lost
-                else "invalidated"
-                if physical.closed
-                else "detached"
-            )
-            # One that the garbage collector detached may yet be checked in by a dying generator.
+        if adapted is None:
+            if physical.state.is_lost:
+                reason = "lost"
+            else:
+                reason = "invalidated" if physical.closed else "detached"
+            # A detached record is not reused: after the garbage collector has detached it, a
+            # generator that is being finalised may still check it in.
             if reason != "detached":
                 self._spares.append(record)
-        elif adapter.physical is not physical:
+        elif adapted.physical is not physical:
             reason = "invalidated"
             record.invalidate()
         elif is_stale(record):
             reason = "invalidated"
         physical.release(reason)
 
-    def disconnected(self, dbapi_connection: Any) -> None:
+    def disconnected(self, dbapi_connection: DBAPIConnection | None) -> None:
         # After a real loss the others are checked instead, since they may well be alive.
         if dbapi_connection is None or not dbapi_connection.physical.state.is_lost:
             self.shared_pool.retire("invalidated")

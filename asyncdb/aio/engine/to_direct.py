@@ -1,4 +1,7 @@
-"""From SQLAlchemy's objects to the direct API's."""
+"""From SQLAlchemy's objects to the direct API's: `pool_of` and `connection_of`.
+
+What they return shares the engine's connections and transactions, which stay SQLAlchemy's to end.
+"""
 
 import weakref
 from collections.abc import Mapping
@@ -12,9 +15,11 @@ from asyncdb.aio.direct.pool import Pool
 from asyncdb.aio.direct.scope import Checkout, TransactionScope
 from asyncdb.aio.engine.dialect import DialectMixin
 from asyncdb.aio.engine.pool import AsyncEnginePool
+from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.runtime import sqlalchemy_on_asyncio as sqlalchemy_side
 from asyncdb.settings.pool import PoolOptions
+from asyncdb.sql.statements import Statements
 from asyncdb.values import TransactionOptions
 
 _SAME_KIND = "Async ones go with asyncdb, and blocking ones with asyncdb.sync"
@@ -54,16 +59,16 @@ class _EngineCheckout(Checkout):
 
     is_shared = True
 
-    def __init__(self, owner: sqlalchemy.Connection) -> None:
+    def __init__(self, owner: sqlalchemy.Connection, statements: Statements) -> None:
         self._owner = owner
-        self._proxy: Any = owner.connection
-        dialect: Any = owner.dialect
+        self._proxy = owner.connection
         schemas = owner.get_execution_options().get("schema_translate_map")
-        physical = self._proxy.physical
+        physical: PhysicalConnection = self._proxy.physical
         self.session: orm.Session | None = None
-        self.bind: Any = None
-        self._seen: object = None
-        super().__init__(physical, dialect.statements, schemas, PoolOptions.timeout)
+        self.bind: sqlalchemy.Engine | sqlalchemy.Connection | None = None
+        # The session's innermost transaction at the last `catch_up`.
+        self._seen: orm.SessionTransaction | None = None
+        super().__init__(physical, statements, schemas, PoolOptions.timeout)
 
     def is_over(self) -> bool:
         return not self._proxy.is_valid
@@ -145,10 +150,15 @@ def _borrow(inner: orm.Session | sqlalchemy.Connection, choice: Mapping[str, Any
         inner = inner.connection(bind_arguments={"bind": bind})
     if not isinstance(inner.dialect, DialectMixin):
         raise exc.ArgumentError(f"connection_of needs an engine that asyncdb made. {_SAME_KIND}")
-    # One lease for each checkout, so that all its users agree on whose turn it is.
+    # One Connection for each checkout, so that all its users share one lock and one session. It is
+    # kept on SQLAlchemy's proxy, since nothing else lives exactly as long as the checkout. A strong
+    # reference from the pool's side would keep a dropped proxy from being collected and checked in,
+    # and a weak one would forget the session between calls.
     kept = vars(inner.connection)
     if "_asyncdb_connection" not in kept:
-        kept["_asyncdb_connection"] = Connection(_EngineScope(_EngineCheckout(inner)))
+        kept["_asyncdb_connection"] = Connection(
+            _EngineScope(_EngineCheckout(inner, inner.dialect.statements))
+        )
     connection: Connection = kept["_asyncdb_connection"]
     checkout = cast(_EngineCheckout, connection._scope.checkout)
     checkout.schemas = inner.get_execution_options().get("schema_translate_map")

@@ -4,14 +4,22 @@
 from collections.abc import Mapping
 from typing import Any
 
+import sqlalchemy
 from sqlalchemy import URL, exc
+from sqlalchemy.engine.interfaces import (
+    ConnectArgsType,
+    DBAPIConnection,
+    IsolationLevel,
+)
 
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings import postgres
 from asyncdb.sync.drivers.base import Driver
 from asyncdb.sync.drivers.postgres import hosts
 from asyncdb.sync.drivers.postgres.driver import PostgresDriver
+from asyncdb.sync.engine.connection import SyncAdaptedConnection
 from asyncdb.sync.engine.dialect import DialectMixin
+from asyncdb.sync.pool.connection import PhysicalConnection
 
 
 class PostgresDialectMixin(DialectMixin):
@@ -24,50 +32,50 @@ class PostgresDialectMixin(DialectMixin):
 
         return PsycopgDriver
 
-    def create_connect_args(self, url: URL) -> Any:
+    def create_connect_args(self, url: URL) -> ConnectArgsType:
         arguments = postgres.url_arguments(url, self.driver)
         self._pooler = postgres.pooler_of(arguments, self.driver)
         return [], arguments
 
-    def check_arguments(self, arguments: Mapping[str, Any]) -> None:
+    def check_arguments(self, arguments: Mapping[str, object]) -> None:
         postgres.check_arguments(self.checkable(arguments), self.driver)
 
-    def open_driver(self, arguments: Mapping[str, Any]) -> Driver:
+    def open_driver(self, arguments: Mapping[str, object]) -> Driver:
         plan = postgres.plan(arguments, self.driver)
         return hosts.connect(self.driver_class(), plan, self.engine_state)
 
-    def adopt_driver(self, native: Any) -> Driver:
+    def adopt_driver(self, native: object) -> Driver:
         driver = self.driver_class()(native, self.engine_state)
         try:
             driver.probe(self._pooler)
         except BaseException:
             driver.terminate()
-            driver.close()  # which tells the pool that it may have come from
+            driver.close()  # if the creator took it from a pool, this gives it back
             raise
         return driver
 
-    def get_isolation_level_values(self, dbapi_conn: Any) -> Any:
+    def get_isolation_level_values(self, dbapi_conn: DBAPIConnection) -> Any:
         return ("AUTOCOMMIT", *PostgresDriver.isolation_levels)
 
-    def get_isolation_level(self, dbapi_connection: Any) -> Any:
+    def get_isolation_level(self, dbapi_connection: DBAPIConnection) -> IsolationLevel:
         # SQLAlchemy's query begins a transaction, which the next settings would come too late for.
-        physical = dbapi_connection.physical
+        physical: PhysicalConnection = dbapi_connection.physical
         idle = not (physical.has_transaction or physical.is_in_transaction)
         level = super().get_isolation_level(dbapi_connection)
         if idle:
             dbapi_connection.rollback()
         return level
 
-    def set_readonly(self, connection: Any, value: bool) -> None:
+    def set_readonly(self, connection: DBAPIConnection, value: bool) -> None:
         connection.read_only = self._tx_option(value)
 
-    def get_readonly(self, connection: Any) -> bool:
+    def get_readonly(self, connection: DBAPIConnection) -> bool:
         return bool(connection.read_only)
 
-    def set_deferrable(self, connection: Any, value: bool) -> None:
+    def set_deferrable(self, connection: DBAPIConnection, value: bool) -> None:
         connection.deferrable = self._tx_option(value)
 
-    def get_deferrable(self, connection: Any) -> bool:
+    def get_deferrable(self, connection: DBAPIConnection) -> bool:
         return bool(connection.deferrable)
 
     def _tx_option(self, value: bool) -> bool | None:
@@ -76,26 +84,30 @@ class PostgresDialectMixin(DialectMixin):
 
     # Two-phase commit, in SQL: psycopg's own would not know of our BEGIN.
 
-    def do_begin_twophase(self, connection: Any, xid: Any) -> None:
+    def do_begin_twophase(self, connection: sqlalchemy.Connection, xid: object) -> None:
         """Any transaction can be prepared, but psycopg refuses to take over an open one."""
-        adapter = connection.connection.dbapi_connection
-        is_strict = adapter.physical.driver.refuses_changes_in_transaction
-        if is_strict and (adapter.autocommit or adapter.physical.is_in_transaction):
+        adapted = _adapted(connection)
+        is_strict = adapted.physical.driver.refuses_changes_in_transaction
+        if is_strict and (adapted.autocommit or adapted.physical.is_in_transaction):
             raise self.loaded_dbapi.ProgrammingError(
                 "a two-phase transaction cannot begin under AUTOCOMMIT, or inside another"
             )
 
-    def do_prepare_twophase(self, connection: Any, xid: Any) -> None:
-        adapter = connection.connection.dbapi_connection
-        if adapter.autocommit and not adapter.physical.has_transaction:
+    def do_prepare_twophase(self, connection: sqlalchemy.Connection, xid: object) -> None:
+        adapted = _adapted(connection)
+        if adapted.autocommit and not adapted.physical.has_transaction:
             raise exc.InvalidRequestError("Under AUTOCOMMIT there is no transaction to prepare")
-        status = adapter.execute(f"PREPARE TRANSACTION {_literal(xid)}").statusmessage
-        adapter.rollback()
+        status = adapted.execute(f"PREPARE TRANSACTION {_literal(xid)}").statusmessage
+        adapted.rollback()
         if status == "ROLLBACK":
             raise exc.PendingRollbackError("The transaction had failed, and cannot be prepared")
 
     def do_commit_twophase(
-        self, connection: Any, xid: Any, is_prepared: bool = True, recover: bool = False
+        self,
+        connection: sqlalchemy.Connection,
+        xid: object,
+        is_prepared: bool = True,
+        recover: bool = False,
     ) -> None:
         if is_prepared:
             self._end_prepared(connection, "COMMIT", xid, recover)
@@ -103,15 +115,22 @@ class PostgresDialectMixin(DialectMixin):
             self.do_commit(connection.connection)  # type: ignore[no-untyped-call]
 
     def do_rollback_twophase(
-        self, connection: Any, xid: Any, is_prepared: bool = True, recover: bool = False
+        self,
+        connection: sqlalchemy.Connection,
+        xid: object,
+        is_prepared: bool = True,
+        recover: bool = False,
     ) -> None:
         if is_prepared:
             self._end_prepared(connection, "ROLLBACK", xid, recover)
         else:
             self.do_rollback(connection.connection)  # type: ignore[no-untyped-call]
 
-    def _end_prepared(self, connection: Any, verb: str, xid: Any, recover: bool) -> None:
-        physical, sql = connection.connection.physical, f"{verb} PREPARED {_literal(xid)}"
+    def _end_prepared(
+        self, connection: sqlalchemy.Connection, verb: str, xid: object, recover: bool
+    ) -> None:
+        physical: PhysicalConnection = connection.connection.physical
+        sql = f"{verb} PREPARED {_literal(xid)}"
         is_own = getattr(connection.get_transaction(), "xid", None) == xid
         # With `recover`, SQLAlchemy's dialects roll back whatever is open, and so does this.
         if physical.is_in_transaction and not (recover or (is_own and verb == "ROLLBACK")):
@@ -128,6 +147,12 @@ class PostgresDialectMixin(DialectMixin):
             raise error if own_call else self.statements.wrap(error, sql, None)  # noqa: B904
 
 
-def _literal(xid: Any) -> str:
+def _adapted(connection: sqlalchemy.Connection) -> SyncAdaptedConnection:
+    adapted = connection.connection.dbapi_connection
+    assert isinstance(adapted, SyncAdaptedConnection)
+    return adapted
+
+
+def _literal(xid: object) -> str:
     """These commands take no parameters. An E string reads alike under every server setting."""
     return "E'" + str(xid).replace("\\", "\\\\").replace("'", "''") + "'"

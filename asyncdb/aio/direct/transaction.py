@@ -192,7 +192,7 @@ class TransactionBlock:
             # must not come after the rollback. A task has no such gap.
             if self._savepoint is None:
                 physical.rollback()
-            if await innermost.lock.acquire(scope.checkout.patience):
+            if await innermost.lock.acquire(scope.checkout.timeout):
                 innermost.lock.release()
         if self._savepoint is None:
             undone = physical.rollback()

@@ -15,7 +15,7 @@ from asyncdb.values import TransactionOptions
 # The blocks that the running task is inside, outermost first. Tasks that it starts inherit them.
 _entered: ContextVar[tuple["TransactionScope", ...]] = ContextVar("asyncdb_scopes", default=())
 # Keeps a pool's `timeout=0` from turning a wait into a busy loop.
-_LEAST_PATIENCE = 0.05
+_LEAST_TIMEOUT = 0.05
 
 
 class Block(Protocol):
@@ -41,13 +41,13 @@ class Checkout:
         physical: PhysicalConnection,
         statements: Statements,
         schemas: SchemaTranslateMapType | None,
-        patience: float,
+        timeout: float,
     ) -> None:
         self.physical = physical
         self.statements = statements
         self.schemas = schemas
         # How long to wait for another task's transaction.
-        self.patience = min(patience, 86400.0)
+        self.timeout = min(timeout, 86400.0)
         self.ended = False
 
     def tx_options(self) -> TransactionOptions | None:
@@ -138,15 +138,15 @@ class TransactionScope:
             scope.lock.release()
 
     def wait_for_lock(self) -> None:
-        """Wait without limit for another task's statement, but only `patience` for its block.
+        """Wait without limit for another task's statement, but only `timeout` for its block.
 
         The task in that block may be waiting for this one, and then neither would ever go on.
         """
         child = self.child
-        while not self.lock.acquire(max(self.checkout.patience, _LEAST_PATIENCE)):
+        while not self.lock.acquire(max(self.checkout.timeout, _LEAST_TIMEOUT)):
             if child is not None and child is self.child:
                 raise exc.InvalidRequestError(
-                    f"Waited {self.checkout.patience:g} s for another task's transaction on this"
+                    f"Waited {self.checkout.timeout:g} s for another task's transaction on this"
                     " connection. To take part in it, use the connection that its"
                     " transaction() block yields"
                 )

@@ -147,7 +147,7 @@ class Operations(Cleanup):
         if epoch != self.epoch:
             self._lock.release()
             raise exc.InvalidRequestError(
-                "Another task rolled back or released this connection before the statement's turn"
+                "Another task rolled back or released this connection before the statement ran"
             )
 
     # Errors

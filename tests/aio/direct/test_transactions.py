@@ -159,7 +159,7 @@ async def test_an_outsider_that_the_block_waits_for_gets_an_error(pg_url, make_p
         steps.append("refused")
 
     async with pool.acquire() as conn, AsyncTasks() as tasks:
-        conn._scope.lease.patience = 0.05  # as a `timeout`, it would be too short to connect in
+        conn._scope.checkout.timeout = 0.05  # as a `timeout`, it would be too short to connect in
         tasks.start(outsider)
         async with conn.transaction():
             steps.append("begun")

@@ -1,6 +1,7 @@
 """One engine in several event loops, threads and processes."""
 
 import asyncio
+import re
 import subprocess
 import sys
 import textwrap
@@ -115,7 +116,9 @@ def test_many_threads_share_a_blocking_pool(url):
 def run_script(source, url):
     command = [sys.executable, "-X", "dev", "-c", textwrap.dedent(source), url]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60)
-    assert (done.returncode, done.stderr) == (0, "")
+    # In this mode asyncio also reports slow callbacks, which tell only how busy the machine is.
+    complaints = re.sub(r"(?m)^Executing <.*> took [\d.]+ seconds\n", "", done.stderr)
+    assert (done.returncode, complaints) == (0, "")
     return done.stdout.split()
 
 

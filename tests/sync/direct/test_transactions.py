@@ -160,7 +160,7 @@ def test_an_outsider_that_the_block_waits_for_gets_an_error(pg_url, make_pool):
         steps.append("refused")
 
     with pool.acquire() as conn, SyncTasks() as tasks:
-        conn._scope.lease.patience = 0.05  # as a `timeout`, it would be too short to connect in
+        conn._scope.checkout.timeout = 0.05  # as a `timeout`, it would be too short to connect in
         tasks.start(outsider)
         with conn.transaction():
             steps.append("begun")

@@ -74,7 +74,7 @@ def test_one_loss_does_not_cost_the_other_connections(pg_url, make_way):
 
 def test_keepalive_is_on(pg_url, make_pool):
     with make_pool(pg_url).acquire() as connection:
-        fd = connection._scope.lease.physical.driver.fileno()
+        fd = connection._scope.checkout.physical.driver.fileno()
         with socket.socket(fileno=socket.dup(fd)) as sock:
             assert sock.getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
             assert sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE) == 30

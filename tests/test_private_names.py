@@ -26,6 +26,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, AsyncResult
 import asyncdb
 from asyncdb import sqlalchemy_private
 from asyncdb.aio.drivers.asyncpg import private as asyncpg_private
+from asyncdb.aio.drivers.asyncpg.private.fast_wire import FastWire, wire_for
 from asyncdb.aio.drivers.psycopg import private as psycopg_private
 from asyncdb.values import TransactionOptions
 from tests.support import with_driver
@@ -72,7 +73,9 @@ def check(module, uses, others):
                 if not ",".join([*taken, ""]).removeprefix("self,").startswith(f"{wanted},"):
                     changes.append(f"{label}.{name} takes {taken}, not ({wanted})")
     assert not changes, f"{module.__name__} must follow an upgrade: {'; '.join(changes)}"
-    unlisted = private_names(module.__file__) - listed
+    path = Path(module.__file__)
+    files = path.parent.glob("*.py") if path.stem == "__init__" else [path]
+    unlisted = set().union(*map(private_names, files)) - listed
     assert not unlisted, f"{module.__name__} uses {sorted(unlisted)}: list them in this test"
 
 
@@ -140,7 +143,7 @@ def test_sqlalchemys_names(postgres_url):
 async def test_asyncpgs_names(postgres_url):
     native = await asyncpg.connect(postgres_url)
     try:
-        wire = asyncpg_private.wire_for(native)
+        wire = wire_for(native)
         uses = [
             (native, "_protocol _transport _addr _params _top_xact _stmt_cache_enabled"),
             (native, "_stmt_cache _get_statement(query,timeout) _get_unique_id(prefix)"),
@@ -162,15 +165,16 @@ async def test_asyncpgs_names(postgres_url):
             (await native._get_statement("select 1", None), "_get_attributes _get_parameters"),
             (await native._get_statement("select 1", None), "mark_unprepared"),
             (asyncpg.connect_utils, "_cancel(loop,addr,params,backend_pid,backend_secret)"),
+            (asyncpg.connect_utils, "TLSUpgradeProto"),
             (asyncpg.pool.PoolConnectionProxy, "_con"),
         ]
         own = "_ahead _batch_ran _began_at _begin_is_ahead _can_hold _inner _marker"
-        own += " _statements_run"
+        own += " _prepare _statements_run _with_values _write_with_ahead"
         check(asyncpg_private, uses, own)
         assert takes(native._get_statement, "named", "use_cache")
-        assert type(wire) is asyncpg_private.FastWire, (
+        assert type(wire) is FastWire, (
             f"asyncpg {asyncpg.__version__} is used the slow way. Raise _TESTED_BELOW in"
-            " asyncdb.aio.drivers.asyncpg.private, and keep that if all the tests pass"
+            " asyncdb.aio.drivers.asyncpg.private.fast_wire, and keep that if all the tests pass"
         )
     finally:
         await native.close()
@@ -210,7 +214,7 @@ def test_psycopgs_names(postgres_url):
 def test_no_other_module_uses_a_private_name_that_is_not_asyncdbs():
     ours, used = {"_asdict", "_fields", "_make", "_replace", "_mapping"}, {}
     for path in PACKAGE.rglob("*.py"):
-        if path.stem.endswith("private"):
+        if path.stem.endswith("private") or path.parent.name == "private":
             continue
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):

@@ -11,7 +11,7 @@ import unasync  # type: ignore[import-untyped]
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = ("asyncdb/aio", "tests/aio")
 # What has no blocking twin: asyncpg has no blocking API, and the others are about asyncio itself.
-ASYNC_ONLY = ("asyncpg/*", "async_engine.py", "test_async_*.py")
+ASYNC_ONLY = ("asyncpg/*", "asyncpg/private/*", "async_engine.py", "test_async_*.py")
 # Besides these, unasync drops `async` and `await` and renames the protocol methods.
 RENAMES = {
     "aio": "sync",

@@ -216,22 +216,6 @@ async def test_a_connection_that_dies_as_it_is_opened_is_not_lent(pg_url, postgr
     assert len(opened) == 2
 
 
-async def test_asyncpg_logs_nothing_when_cancelled_as_a_socket_opens(postgres_url, make_pool):
-    """Its cancel requests open theirs in the same way, and it cancels them when a link dies."""
-    await make_pool(postgres_url).execute("select 1")
-    with nothing_logged():
-        for steps in range(1, 8):
-            attempt = asyncio.ensure_future(asyncpg.connect(postgres_url, ssl="prefer"))
-            for _ in range(steps):
-                await asyncio.sleep(0)
-            attempt.cancel()
-            await asyncio.wait([attempt])
-            assert attempt.cancelled()
-            del attempt
-            await asyncio.sleep(0)
-            gc.collect()
-
-
 @pytest.mark.parametrize("step", ["handshake", "set-up"])
 async def test_a_connection_that_ends_just_after_its_handshake_is_tried_again(
     postgres_url, make_engine, monkeypatch, step

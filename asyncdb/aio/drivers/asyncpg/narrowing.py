@@ -9,23 +9,24 @@ import struct
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime, time
 from decimal import Decimal
-from typing import Any
 
-Narrowing = tuple[tuple[int, Callable[[Any], bool]], ...]
+from asyncpg.types import Type
+
+Narrowing = tuple[tuple[int, Callable[[object], bool]], ...]
 
 
-def _has_fraction(value: Any) -> bool:
+def _has_fraction(value: object) -> bool:
     return isinstance(value, float | Decimal) and not float(value).is_integer()
 
 
-def _exceeds_float4(value: Any) -> bool:
+def _exceeds_float4(value: object) -> bool:
     try:
         return value is not None and struct.unpack("f", struct.pack("f", value))[0] != value
     except (struct.error, OverflowError):
         return True
 
 
-_LOSES: dict[str, Callable[[Any], bool]] = {
+_LOSES: dict[str, Callable[[object], bool]] = {
     "int2": _has_fraction,
     "int4": _has_fraction,
     "int8": _has_fraction,
@@ -36,7 +37,7 @@ _LOSES: dict[str, Callable[[Any], bool]] = {
 _CAST = re.compile(r"\$(\d+)::")
 
 
-def narrowing(sql: str, types: Sequence[Any]) -> Narrowing:
+def narrowing(sql: str, types: Sequence[Type]) -> Narrowing:
     """The parameters whose type the server inferred and may be narrow, each with its test."""
     cast = {int(number) - 1 for number in _CAST.findall(sql)}
     return tuple(
@@ -46,7 +47,7 @@ def narrowing(sql: str, types: Sequence[Any]) -> Narrowing:
     )
 
 
-def would_lose(narrow: Narrowing, rows: Iterable[Sequence[Any]]) -> bool:
+def would_lose(narrow: Narrowing, rows: Iterable[Sequence[object]]) -> bool:
     try:
         for row in rows:
             for index, loses in narrow:

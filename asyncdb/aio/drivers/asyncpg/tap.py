@@ -1,7 +1,6 @@
 """Reading along on asyncpg's socket, for two things that asyncpg keeps to itself."""
 
 import asyncio
-from typing import Any
 
 _ERROR = ord("E")
 _COMMAND_COMPLETE = ord("C")
@@ -11,7 +10,7 @@ _BIND_COMPLETE = b"2\0\0\0\4"
 class Tap(asyncio.Protocol):
     """Stands between a transport and asyncpg's protocol, and passes everything on."""
 
-    def __init__(self, protocol: Any) -> None:
+    def __init__(self, protocol: asyncio.Protocol) -> None:
         self._protocol = protocol
         # The server has said that it is ending the session, though it may not have hung up yet.
         self.heard_fatal = False

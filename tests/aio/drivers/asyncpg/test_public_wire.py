@@ -6,7 +6,7 @@ import pytest
 from sqlalchemy import Column, Integer, MetaData, Table, exc, insert, select, text
 
 import asyncdb
-from asyncdb.aio.drivers.asyncpg import private as asyncpg_private
+from asyncdb.aio.drivers.asyncpg.private.public_wire import PublicWire
 from tests.aio.engine_kit import native_of, unique, value
 from tests.support import with_driver
 from tests.support.twins import async_until
@@ -28,7 +28,7 @@ async def numbers(postgres, engine):
     table = Table(unique("numbers"), MetaData(), Column("n", Integer, unique=True))
     async with engine.begin() as connection:
         wire = (await connection.get_raw_connection()).physical.driver._wire
-        assert type(wire) is asyncpg_private.PublicWire
+        assert type(wire) is PublicWire
         await connection.run_sync(table.create)
     yield table
     await engine.dispose()

@@ -5,13 +5,13 @@ made it or one of SQLAlchemy's pool classes holds it.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 from weakref import WeakKeyDictionary
 
 import sqlalchemy
 from sqlalchemy import URL, Engine, event, exc
 from sqlalchemy.engine import AdaptedConnection, ExceptionContext
-from sqlalchemy.engine.default import DefaultDialect
+from sqlalchemy.engine.default import DefaultDialect, DefaultExecutionContext
 from sqlalchemy.engine.interfaces import (
     DBAPIConnection,
     DBAPICursor,
@@ -265,6 +265,8 @@ def _note_if_whole(cursor: DBAPICursor, context: ExecutionContext | None) -> Non
     """Tell SQLAlchemy when a statement that it meant to stream left no rows on the server."""
     # In a pipeline, the cursor is psycopg's own.
     if getattr(cursor, "server_side", False) and context is not None and cursor.ran_whole:
+        if TYPE_CHECKING:
+            assert isinstance(context, DefaultExecutionContext)
         mark_buffered(context)
 
 

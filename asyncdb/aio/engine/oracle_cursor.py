@@ -44,7 +44,7 @@ class OracleCursor(AdaptedCursor):
         connection: CursorOwner,
         server_side: bool = False,
         native: DriverCursor | None = None,
-        **options: object,
+        **options: Any,
     ) -> None:
         super().__init__(connection, server_side)
         if self._physical.closed:

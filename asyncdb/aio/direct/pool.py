@@ -171,8 +171,8 @@ class Pool(Queries):
 
     async def close(self, timeout: float | None = 5) -> None:
         """Refuse new callers, give borrowers `timeout` to finish, and close every connection."""
-        patience = seconds("timeout", timeout)
-        await self._shared_pool.close(None if timeout is None else patience)
+        limit = seconds("timeout", timeout)
+        await self._shared_pool.close(None if timeout is None else limit)
 
     def stats(self) -> PoolStats:
         """The pool's state now, and its counts so far."""

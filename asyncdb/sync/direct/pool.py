@@ -172,8 +172,8 @@ class Pool(Queries):
 
     def close(self, timeout: float | None = 5) -> None:
         """Refuse new callers, give borrowers `timeout` to finish, and close every connection."""
-        patience = seconds("timeout", timeout)
-        self._shared_pool.close(None if timeout is None else patience)
+        limit = seconds("timeout", timeout)
+        self._shared_pool.close(None if timeout is None else limit)
 
     def stats(self) -> PoolStats:
         """The pool's state now, and its counts so far."""

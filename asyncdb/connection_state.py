@@ -68,14 +68,16 @@ class Interruption(Enum):
     NEEDS_ROLLBACK = auto()
     # Statements run again, but the session must be reset before the next loan.
     PAST = auto()
+    # Nothing was cut short, but asyncdb had to let a transaction go. This too needs a rollback.
+    ABORTED = auto()
 
     @cached_property
     def needs_rollback(self) -> bool:
-        return self is Interruption.NEEDS_ROLLBACK
+        return self in (Interruption.NEEDS_ROLLBACK, Interruption.ABORTED)
 
     @cached_property
     def happened(self) -> bool:
-        return self is not Interruption.NONE
+        return self in (Interruption.NEEDS_ROLLBACK, Interruption.PAST)
 
 
 class Access(Enum):
@@ -189,20 +191,24 @@ class ConnectionState:
             self._transaction = Transaction.HANDED_OVER
 
     def end_transaction(self) -> None:
-        self._transaction = Transaction.NONE
+        """No transaction is open on the server. A BEGIN that is owed stays owed."""
+        if not self._transaction.is_deferred:
+            self._transaction = Transaction.NONE
 
     # Interruptions
 
     def interrupt(self, *, loses_transaction: bool) -> None:
-        if loses_transaction:
-            self._interruption = Interruption.NEEDS_ROLLBACK
-        elif self._interruption is Interruption.NONE:
-            self._interruption = Interruption.PAST
+        owes_rollback = loses_transaction or self.needs_rollback
+        self._interruption = Interruption.NEEDS_ROLLBACK if owes_rollback else Interruption.PAST
+
+    def abort(self) -> None:
+        interrupted = self.was_interrupted
+        self._interruption = Interruption.NEEDS_ROLLBACK if interrupted else Interruption.ABORTED
 
     def acknowledge_interruption(self) -> None:
         """The borrower has rolled back, and so knows that the transaction's work is gone."""
         if self.needs_rollback:
-            self._interruption = Interruption.PAST
+            self._interruption = Interruption.PAST if self.was_interrupted else Interruption.NONE
 
     # Access, set-up and loans
 

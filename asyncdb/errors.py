@@ -85,17 +85,6 @@ def mark(error: Exception, diagnosis: Diagnosis) -> Exception:
     return error
 
 
-def mark_survived(error: BaseException | None) -> None:
-    """Note on a cancellation or time-out that the connection which it hit is being recovered."""
-    if error is not None:
-        vars(error)["_asyncdb_survived"] = True
-
-
-def take_survived(error: BaseException) -> bool:
-    """Whether `mark_survived` was called. The mark is removed, as it is for one connection only."""
-    return bool(vars(error).pop("_asyncdb_survived", False))
-
-
 def diagnosis_of(error: BaseException | None) -> Diagnosis:
     """The diagnosis on a DB-API error, or on the one that a SQLAlchemy error wraps."""
     if isinstance(error, exc.StatementError) and "_asyncdb_diagnosis" not in vars(error):

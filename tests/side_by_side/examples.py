@@ -67,6 +67,9 @@ EXAMPLES = {
     "the driver's connection after a read": Example(
         Program(Execute("read"), DriverState(), Driver(INSERT), Rollback()), on_oracle=True
     ),
+    "the driver's connection after a failed read": Example(
+        Program(Execute("read"), Execute("read a missing table"), Driver(INSERT), Rollback())
+    ),
     "the driver's connection under options": Example(
         Program(
             Options({"isolation_level": "SERIALIZABLE", "postgresql_readonly": True}),

@@ -5,7 +5,7 @@ Each takes the Run and the Turn, and may correct stock's outcome or have stock t
 
 from dataclasses import replace
 
-from tests.side_by_side.raw_steps import CursorMany, Dbapi, Driver
+from tests.side_by_side.raw_steps import Cursor, CursorMany, Dbapi, Driver, DriverState
 from tests.side_by_side.statements import SENSITIVE, STATEMENTS
 from tests.side_by_side.steps import (
     Answer,
@@ -183,7 +183,9 @@ def _is_plain_read(step):
 
 async def failed_lazy_read(run, turn):
     if turn.differs and turn.state == "aborted" and _only_read(run, run.past[:-1]):
-        await run.redo(turn, Dbapi("rollback"), turn.step)
+        # The borrower is still in a transaction, which a statement on the driver must find open.
+        reopen = [Cursor("show timezone")] * isinstance(turn.step, Driver | DriverState)
+        await run.redo(turn, Dbapi("rollback"), *reopen, turn.step)
 
 
 async def set_transaction_after_lazy_read(run, turn):

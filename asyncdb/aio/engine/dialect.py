@@ -278,7 +278,7 @@ def _on_error(context: ExceptionContext) -> None:
     if context.is_disconnect and not (connection is None or connection.invalidated):
         # SQLAlchemy takes every cancellation for a disconnect, but this connection is recovering.
         physical: PhysicalConnection = connection.connection.physical
-        if errors.take_survived(context.original_exception) and not physical.closed:
+        if physical.has_survived(context.original_exception):
             context.is_disconnect = False
 
 

@@ -88,7 +88,7 @@ class SyncAdaptedConnection(AdaptedBase):
             try:
                 runtime.block_on(self.physical.wait_for_cleanup(work))
             except BaseException as error:
-                errors.mark_survived(error)  # the work goes on, so this is no disconnect
+                self.physical.mark_survived(error)  # the work goes on, so this is no disconnect
                 raise
 
     # The DB-API

@@ -149,7 +149,7 @@ class SyncEnginePool(PoolBase):
                 physical.commit()
         physical.keep_defaults()
         physical.finish_set_up()
-        self._lent_as[physical.record] = physical
+        self._lent_as[id(physical.record)] = physical
 
     def close(self, physical: PhysicalConnection) -> None:
         if self._owns(physical) and not physical.record.in_use:
@@ -266,7 +266,7 @@ class SyncEnginePool(PoolBase):
         physical: PhysicalConnection = proxy.dbapi_connection.physical
         if physical.pool is None:
             # SQLAlchemy reconnected by itself, as when a `checkout` listener asks it to.
-            old = self._lent_as[physical.record]
+            old = self._lent_as[id(physical.record)]
             try:
                 runtime.block_on(self._set_up(physical))
             except BaseException as error:
@@ -295,7 +295,7 @@ class SyncEnginePool(PoolBase):
         return (request.item or runtime.block_on(loop_pool.wait(request))).record
 
     def take_back(self, record: ConnectionPoolEntry) -> None:
-        physical, adapted = self._lent_as.get(record), record.dbapi_connection
+        physical, adapted = self._lent_as.get(id(record)), record.dbapi_connection
         if physical is None:
             return  # the pool has closed it, or its event loop has ended
         reason = None

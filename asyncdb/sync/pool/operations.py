@@ -55,8 +55,17 @@ class Operations(Cleanup):
 
     def abort_transaction(self) -> None:
         """Let the open transaction go, and refuse statements until its owner has rolled back."""
-        self.state.interrupt(loses_transaction=True)
+        self.state.abort()
         self._schedule(CleanupStep.ROLLBACK)
+
+    def mark_survived(self, error: BaseException | None) -> None:
+        """Note on a cancellation or a time-out that this connection is recovering from it."""
+        if error is not None:
+            vars(error)["_asyncdb_survivor"] = id(self)
+
+    def has_survived(self, error: BaseException) -> bool:
+        """The error may also have come from another connection, which a listener was using."""
+        return vars(error).pop("_asyncdb_survivor", None) == id(self) and not self.closed
 
     def _observed(
         self, observer: observing.Observer, sql: str, run: Callable[[], runtime.Pending[T]]
@@ -119,7 +128,7 @@ class Operations(Cleanup):
         finally:
             self.last_used = monotonic()
             if running:
-                errors.mark_survived(sys.exception())
+                self.mark_survived(sys.exception())
                 # If another task has rolled back meanwhile, the transaction is no longer this one.
                 in_transaction = joined or tx_options is not None
                 state.interrupt(loses_transaction=in_transaction and epoch == self.epoch)
@@ -138,7 +147,7 @@ class Operations(Cleanup):
                     break
                 self._lock.release()
         except BaseException as error:
-            errors.mark_survived(error)
+            self.mark_survived(error)
             self.state.interrupt(loses_transaction=False)
             # The statement never ran, so its transaction must not commit without it.
             if tx_options is not None and epoch == self.epoch:

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
-from sqlalchemy.pool import ConnectionPoolEntry
-
 from asyncdb import observing
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.pool import UNLIMITED, PoolOptions
@@ -36,8 +34,8 @@ class SharedPool(PoolCommon):
         self.reserved: dict[int, PhysicalConnection | Exception] = {}
         # What each of SQLAlchemy's records was lent as. SQLAlchemy may replace or drop a record's
         # connection by itself, and the slot must come back even so.
-        self.by_record: weakref.WeakValueDictionary[ConnectionPoolEntry, PhysicalConnection]
-        self.by_record = weakref.WeakValueDictionary()
+        # The key is the record's id, as the record itself would keep its connection alive.
+        self.by_record = weakref.WeakValueDictionary[int, PhysicalConnection]()
         self._loop_pools: dict[runtime.LoopContext, LoopPool] = {}
         self._latest: LoopPool | None = None
         observing.pools.add(self)

@@ -253,3 +253,15 @@ async def test_a_generator_that_is_closed_in_a_savepoint_undoes_only_that(pool, 
 
 def close(generator):
     return generator.aclose() if hasattr(generator, "aclose") else generator.close()
+
+
+async def test_a_savepoint_that_cannot_be_rolled_back_keeps_the_session(pg_url, make_pool):
+    pool = make_pool(pg_url, max_size=1)
+    await pool.execute("set work_mem = '7MB'")
+    with pytest.raises(Oops):
+        async with pool.transaction() as conn:
+            await conn.execute("savepoint mine")
+            async with conn.transaction():
+                await conn.execute("rollback to mine")
+                raise Oops
+    assert await pool.fetch_value("show work_mem") == "7MB"

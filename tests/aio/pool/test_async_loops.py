@@ -1,6 +1,7 @@
 """One engine in several event loops, threads and processes."""
 
 import asyncio
+import gc
 import re
 import subprocess
 import sys
@@ -38,6 +39,22 @@ def test_one_engine_serves_successive_loops(url, run):
         assert [run(ask(engine)) for _ in range(3)] == [2, 2, 2]
         asyncio.run(engine.dispose())
     assert asyncdb.pool_of(engine).stats().closed == {"loop ended": 3}
+
+
+def test_a_connection_that_is_dropped_after_its_loop_closes(pg_url, postgres):
+    url, name = named(pg_url)
+    pool = asyncdb.Pool(url)
+    held = []
+
+    async def main():
+        held.append(await pool.acquire())
+        await held[0].execute("begin")
+
+    asyncio.run(main())
+    held.clear()
+    asyncio.run(pool.execute("select 1"))
+    gc.collect()
+    sync_until(lambda: not backends(postgres, name))
 
 
 def test_a_loops_connections_close_with_it(pg_url, postgres):

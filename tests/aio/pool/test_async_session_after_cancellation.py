@@ -8,6 +8,7 @@ import asyncpg
 import pytest
 from sqlalchemy import AsyncAdaptedQueuePool, NullPool, event, exc, make_url, text
 from sqlalchemy.ext.asyncio import create_async_engine
+from sqlalchemy.util import await_only
 
 import asyncdb
 from tests.aio.engine_kit import ids_in, value
@@ -234,3 +235,25 @@ async def test_rollback_ends_an_interrupted_transaction_that_has_no_block(
             await connection.execute("commit")
         await connection.execute("rollback")
         assert await connection.fetch_value("select 1") == 1
+
+
+async def test_cancelling_a_listeners_other_connection_commits_no_part(
+    pg_url, postgres, make_engine, make_pool, make_items
+):
+    items = await make_items(pg_url)
+    url, name = named(pg_url)
+    engine, other = make_engine(pg_url), make_pool(url)
+
+    def audit(*_):
+        await_only(other.execute("select pg_sleep(100)"))
+
+    async with engine.connect() as connection:
+        await connection.execute(items.insert().values(id=1))
+        event.listen(engine.sync_engine, "do_execute", audit, once=True)
+        await by_task(
+            lambda: connection.execute(items.insert().values(id=2)),
+            lambda: async_until(lambda: backends(postgres, name, SLEEPING)),
+        )
+        with pytest.raises(exc.PendingRollbackError):
+            await connection.commit()
+    assert await other.fetch_all(items.select()) == []

@@ -254,3 +254,15 @@ def test_a_generator_that_is_closed_in_a_savepoint_undoes_only_that(pool, items)
 
 def close(generator):
     return generator.aclose() if hasattr(generator, "aclose") else generator.close()
+
+
+def test_a_savepoint_that_cannot_be_rolled_back_keeps_the_session(pg_url, make_pool):
+    pool = make_pool(pg_url, max_size=1)
+    pool.execute("set work_mem = '7MB'")
+    with pytest.raises(Oops):
+        with pool.transaction() as conn:
+            conn.execute("savepoint mine")
+            with conn.transaction():
+                conn.execute("rollback to mine")
+                raise Oops
+    assert pool.fetch_value("show work_mem") == "7MB"

@@ -45,7 +45,7 @@ def test_one_that_went_silent_is_replaced(url, proxy, make_engine, monkeypatch):
 
 
 def test_a_login_that_is_never_answered_is_given_up(url, proxy, make_pool, monkeypatch):
-    monkeypatch.setattr(connector, "_LEAST_PATIENCE", 0)
+    monkeypatch.setattr(connector, "_LEAST_TIMEOUT", 0)
     pool = make_pool(url, timeout=0.2)
     proxy.stall()
     with pytest.raises((asyncdb.PoolTimeout, exc.OperationalError)):

@@ -282,9 +282,14 @@ def new_context(
     )
 
 
+# The execution option that tells a call of `stream()`, which insists on a server-side result.
+FROM_STREAM = "asyncdb_from_stream"
+
+
 def mark_buffered(context: DefaultExecutionContext) -> None:
     """The statement needed no server-side cursor, so `await execute()` may return its result."""
-    context._is_server_side = False
+    if not context.execution_options.get(FROM_STREAM):
+        context._is_server_side = False
 
 
 def prepare_cursor(context: DefaultExecutionContext) -> None:

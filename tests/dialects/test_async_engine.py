@@ -61,3 +61,10 @@ async def test_it_equals_and_is_patched_like_sqlalchemys_own(pg_url, make_engine
     assert (engine, plain) == (plain, engine)
     with mock.patch.object(AsyncEngine, "connect", side_effect=KeyError), pytest.raises(KeyError):
         engine.connect()
+
+
+async def test_streaming_a_write_runs_it(pg_url, make_engine):
+    async with make_engine(pg_url).connect() as connection:
+        await connection.execute(text("create temp table jobs as select 1 as n"))
+        await connection.stream(text("update jobs set n = 2"))
+        assert await connection.scalar(text("select n from jobs")) == 2

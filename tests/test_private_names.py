@@ -31,6 +31,9 @@ from asyncdb.aio.drivers.asyncpg.private.choice import is_tested_release, wire_f
 from asyncdb.aio.drivers.asyncpg.private.fast_wire import FastWire
 from asyncdb.aio.drivers.asyncpg.private.public_wire import WatchingPublicWire
 from asyncdb.aio.drivers.psycopg import private as psycopg_private
+from asyncdb.sqlalchemy_private.common import IS_2_0, in_greenlet
+from asyncdb.sqlalchemy_private.rows import RowMaker
+from asyncdb.sqlalchemy_private.sessions import SessionBlockBase, new_waiting_greenlet
 from asyncdb.values import TransactionOptions
 from tests.support import with_driver
 
@@ -137,11 +140,11 @@ def test_sqlalchemys_names(postgres_url):
         (session, "_execute_internal(statement) _flush_warning(method) _is_clean"),
         (session.identity_map, "_modified"),
         (sa.orm.QueryContext.default_load_options, "_refresh_state"),
-        (session, "_Session__binds" if sqlalchemy_private.IS_2_0 else "binds"),
+        (session, "_Session__binds" if IS_2_0 else "binds"),
         (session.begin(), "_connections"),
         (state, "_modified_event(dict_,attr) _expire(dict_,modified_set)"),
         (state, "_expire_attributes(dict_,attribute_names)"),
-        (sqlalchemy_private.SessionBlockBase, "async_session trans"),
+        (SessionBlockBase, "async_session trans"),
     ]
     own = "_indexes _metadata _processors _dispatch _coerce_config _sa_orm_load_options"
     own += " _Session__binds"
@@ -149,14 +152,14 @@ def test_sqlalchemys_names(postgres_url):
     assert "_sa_orm_load_options" in inspect.getsource(sa.orm.loading)
 
     assert takes(sa.Pool.__init__, "_dispatch")
-    assert sqlalchemy_private.new_waiting_greenlet(sqlalchemy_private.in_greenlet).switch()
+    assert new_waiting_greenlet(in_greenlet).switch()
     assert "_generate_cache_key" in vars(query), "a statement no longer remembers its cache key"
     assert "_sqla_logger_namespace" in inspect.getsource(sa.log)
     assert "_ensure_sync_result" in inspect.getsource(AsyncConnection.execute)
-    if not sqlalchemy_private.IS_2_0:
+    if not IS_2_0:
         assert takes(compiled.construct_params, "_collected_params")
         assert takes(DefaultExecutionContext._init_compiled, "param_dict")
-    row = sqlalchemy_private.RowMaker(result._metadata).one((7,))
+    row = RowMaker(result._metadata).one((7,))
     assert row._asdict() == {"anon_1": 7}, "Row is made differently"
 
 

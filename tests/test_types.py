@@ -17,7 +17,7 @@ from sqlalchemy.dialects import registry
 
 import asyncdb
 from asyncdb.aio.engine.pool import AsyncEnginePool
-from asyncdb.sqlalchemy_private import IS_2_0
+from asyncdb.sqlalchemy_private.common import IS_2_0
 
 ROOT = Path(__file__).parent.parent
 FOLDER = ROOT / "tests" / "typing_checks"

@@ -10,7 +10,6 @@ from sqlalchemy import URL
 from sqlalchemy.dialects.postgresql import asyncpg, psycopg
 from sqlalchemy.engine.interfaces import ConnectArgsType, Dialect
 
-from asyncdb import sqlalchemy_private
 from asyncdb.aio.engine import postgresql as async_side
 from asyncdb.aio.engine import psycopg_cursor as async_cursors
 from asyncdb.aio.engine.like_psycopg2 import cursor as async_psycopg2_cursor
@@ -19,6 +18,7 @@ from asyncdb.dialects import blocking_psycopg
 from asyncdb.settings.driver_choice import choose_driver
 from asyncdb.sql.long_lists import ArrayLists
 from asyncdb.sql.purity import NotingText
+from asyncdb.sqlalchemy_private.connections import psycopg_context
 from asyncdb.sync.engine import postgresql as sync_side
 from asyncdb.sync.engine.like_psycopg2 import dialect as sync_psycopg2
 
@@ -73,7 +73,7 @@ def _log_notice(connection: object, notice: PostgresLogMessage) -> None:
 def _with_psycopg_options(
     dialect: psycopg.PGDialect_psycopg, arguments: MutableMapping[str, object]
 ) -> ConnectArgsType:
-    if (context := sqlalchemy_private.psycopg_context(dialect)) is not None:
+    if (context := psycopg_context(dialect)) is not None:
         arguments["context"] = context
     if dialect.client_encoding is not None:
         arguments["client_encoding"] = dialect.client_encoding

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import exc, orm
 
 from asyncdb import errors
-from asyncdb.sqlalchemy_private import State
+from asyncdb.sqlalchemy_private.sessions import State
 
 _ACCESSORS = {
     getattr(orm.InstrumentedAttribute, name).__code__

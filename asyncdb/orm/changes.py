@@ -13,8 +13,8 @@ from typing import Any
 from sqlalchemy import Result, exc, orm
 from sqlalchemy.orm.attributes import flag_modified
 
-from asyncdb import sqlalchemy_private as private
-from asyncdb.sqlalchemy_private import State
+from asyncdb.sqlalchemy_private import sessions as private
+from asyncdb.sqlalchemy_private.sessions import State
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from sqlalchemy.ext.asyncio import (
 
 from asyncdb.aio.engine.create import create_async_engine
 from asyncdb.orm.lazy import LazyLoadingMiddleware, lazy_loading
-from asyncdb.sqlalchemy_private import OPTIONS_ARE_TEXT
+from asyncdb.sqlalchemy_private.connections import OPTIONS_ARE_TEXT
 
 if TYPE_CHECKING:
     # The subclasses add no names. As types of their own they would not fit what SQLAlchemy's

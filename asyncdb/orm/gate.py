@@ -14,7 +14,7 @@ from typing import Any
 from sqlalchemy import exc
 
 from asyncdb.orm.turns import Task, Ticket, Turns
-from asyncdb.sqlalchemy_private import await_only, greenlet_spawn
+from asyncdb.sqlalchemy_private.common import await_only, greenlet_spawn
 
 # The blocks that the running task is inside, outermost first. Tasks that it starts inherit them.
 _entered: ContextVar[tuple["Block", ...]] = ContextVar("asyncdb_session_blocks", default=())

@@ -12,7 +12,8 @@ from asyncdb.aio.engine.dialect import DialectMixin
 from asyncdb.orm.changes import keeping_others_changes
 from asyncdb.orm.gate import Alone, Block, current_task, in_background
 from asyncdb.orm.sync_session import ending, in_turn, take_turns
-from asyncdb.sqlalchemy_private import SessionBlockBase, dialects_of, greenlet_spawn
+from asyncdb.sqlalchemy_private.common import greenlet_spawn
+from asyncdb.sqlalchemy_private.sessions import SessionBlockBase, dialects_of
 
 T = TypeVar("T")
 S = TypeVar("S", bound=ext.AsyncSession)

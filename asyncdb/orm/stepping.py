@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import greenlet  # type: ignore[import-untyped]
 
-from asyncdb.sqlalchemy_private import new_waiting_greenlet
+from asyncdb.sqlalchemy_private.sessions import new_waiting_greenlet
 
 T = TypeVar("T")
 

@@ -17,11 +17,11 @@ from asyncdb import errors
 from asyncdb.orm import attributes
 from asyncdb.orm.changes import keeping_others_changes, reload_under_changes
 from asyncdb.orm.gate import Alone, Gate, current_task
-from asyncdb.sqlalchemy_private import (
+from asyncdb.sqlalchemy_private.common import in_greenlet
+from asyncdb.sqlalchemy_private.sessions import (
     EXECUTE,
     FLUSH_WARNING,
     has_nothing_to_flush,
-    in_greenlet,
     state_being_reloaded,
 )
 

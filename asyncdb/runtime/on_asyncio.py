@@ -24,7 +24,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import greenlet  # type: ignore[import-untyped]
 
 from asyncdb.runtime import eager_jobs
-from asyncdb.sqlalchemy_private import await_only, greenlet_spawn, in_greenlet
+from asyncdb.sqlalchemy_private.common import await_only, greenlet_spawn, in_greenlet
 
 T = TypeVar("T")
 M = TypeVar("M", bound=AbstractAsyncContextManager[Any])

@@ -6,7 +6,7 @@ from sqlalchemy import URL, exc
 
 from asyncdb.settings import values
 from asyncdb.settings.url import parse_url
-from asyncdb.sqlalchemy_private import RedirectingURL
+from asyncdb.sqlalchemy_private.connections import RedirectingURL
 
 
 class EngineURL(RedirectingURL):

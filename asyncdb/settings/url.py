@@ -15,7 +15,7 @@ from sqlalchemy.exc import ArgumentError
 from asyncdb.settings import oracle_names, other_clients, pasted, postgres_names, values
 from asyncdb.settings.hosts import split_host
 from asyncdb.settings.values import last
-from asyncdb.sqlalchemy_private import IS_2_0
+from asyncdb.sqlalchemy_private.common import IS_2_0
 
 DriverName = Literal["asyncpg", "psycopg", "oracledb"]
 

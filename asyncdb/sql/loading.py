@@ -17,10 +17,10 @@ from sqlalchemy.engine import Dialect
 from sqlalchemy.types import NullType
 
 from asyncdb import errors
-from asyncdb import sqlalchemy_private as private
 from asyncdb.sql import copy_rules
 from asyncdb.sql.inserts import InsertByPosition, InsertOverIdentity
 from asyncdb.sql.statements import Schemas, Statement
+from asyncdb.sqlalchemy_private import compiling as private
 from asyncdb.values import DriverRow, Target
 
 if TYPE_CHECKING:

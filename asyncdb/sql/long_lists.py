@@ -19,12 +19,12 @@ from sqlalchemy.sql import elements, operators, visitors
 from sqlalchemy.sql.compiler import ExpandedState
 from sqlalchemy.types import NullType, TypeEngine
 
-from asyncdb import sqlalchemy_private as private
 from asyncdb.sql import arrays
 from asyncdb.sql.conditions import Condition, Outline, replaced
 from asyncdb.sql.purity import PURE_FUNCTIONS
 from asyncdb.sql.text import words
-from asyncdb.sqlalchemy_private import Expand, Values
+from asyncdb.sqlalchemy_private import compiling as private
+from asyncdb.sqlalchemy_private.compiling import Expand, Values
 
 # Oracle's limit on one list before 23ai. On PostgreSQL, an array pays off from about here.
 LONGEST = 1000

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar, TypeVarTuple
 
 from sqlalchemy.sql.selectable import TypedReturnsRows
 
-from asyncdb.sqlalchemy_private import AnyRow
+from asyncdb.sqlalchemy_private.rows import AnyRow
 
 Columns = TypeVarTuple("Columns")
 ColumnTuple = TypeVar("ColumnTuple", bound=tuple[Any, ...])

@@ -18,9 +18,11 @@ from sqlalchemy.sql.compiler import Compiled, SQLCompiler
 from sqlalchemy.sql.functions import FunctionElement
 
 from asyncdb import errors
-from asyncdb import sqlalchemy_private as private
 from asyncdb.sql.advice import add_advice
 from asyncdb.sql.text import SPACER, as_clause
+from asyncdb.sqlalchemy_private import compiling as private
+from asyncdb.sqlalchemy_private.common import LRUCache
+from asyncdb.sqlalchemy_private.rows import RowMaker
 from asyncdb.values import BoundValues, Description, Result
 
 Statement: TypeAlias = str | Executable
@@ -49,7 +51,7 @@ class _Shape:
             self.processors = dict(private.bind_processors(compiled))
             self.order = compiled.positiontup if compiled.positional else None
         # The latest description, and how to make rows of it.
-        self.described: tuple[Description | None, private.RowMaker] | None = None
+        self.described: tuple[Description | None, RowMaker] | None = None
 
 
 class _Entry:
@@ -66,7 +68,7 @@ class _Entry:
         self.key = key
         self.shape = shape
         # The shape's row maker, and its copy that knows this statement's column objects.
-        self.keyed: tuple[private.RowMaker, private.RowMaker] | None = None
+        self.keyed: tuple[RowMaker, RowMaker] | None = None
 
 
 class Query:
@@ -94,7 +96,7 @@ class Statements:
     def __init__(self, dialect: Dialect, hide_parameters: bool = False) -> None:
         self.dialect = dialect
         self._hide_parameters = hide_parameters
-        self._shapes: private.LRUCache[Hashable, _Shape] = private.LRUCache(_CACHE_SIZE)
+        self._shapes: LRUCache[Hashable, _Shape] = LRUCache(_CACHE_SIZE)
         # Text, and statement objects that are run again and again. An entry keeps its statement
         # alive, so the id in its key cannot pass to another object.
         self._entries: dict[Hashable, _Entry] = {}
@@ -141,7 +143,7 @@ class Statements:
             result.description, result.rows = found
         return result
 
-    def row_maker(self, query: Query, description: Description | None) -> private.RowMaker:
+    def row_maker(self, query: Query, description: Description | None) -> RowMaker:
         entry = query.entry
         shape = entry.shape
         described = shape.described
@@ -150,7 +152,7 @@ class Statements:
             context = query.context or self._context(entry, given, None, _NO_CURSORS)
             described = shape.described = (
                 description,
-                private.RowMaker.describe(context, description),
+                RowMaker.describe(context, description),
             )
         maker = described[1]
         if entry.keyed is None or entry.keyed[0] is not maker:

@@ -24,7 +24,7 @@ from sqlalchemy.dialects.postgresql import DATERANGE, Range
 
 import asyncdb
 import asyncdb.sync
-from asyncdb.sqlalchemy_private import IS_2_0
+from asyncdb.sqlalchemy_private.common import IS_2_0
 from tests.support import with_driver
 
 LOAD, DUMP = "copy notes from stdin", "copy notes to stdout"

@@ -23,7 +23,7 @@ from sqlalchemy.ext import asyncio as stock
 from starlette.testclient import TestClient
 
 import asyncdb
-from asyncdb.sqlalchemy_private import await_only
+from asyncdb.sqlalchemy_private.common import await_only
 from tests.support.twins import sync_until
 
 on_postgresql = pytest.mark.parametrize("url", ["asyncpg", "psycopg"], indirect=True)

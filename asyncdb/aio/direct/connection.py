@@ -22,7 +22,7 @@ from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.option_types import Isolation
 from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
 from asyncdb.sql.statements import Parameters, Statement
-from asyncdb.sqlalchemy_private import AnyRow
+from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.values import TransactionOptions
 
 

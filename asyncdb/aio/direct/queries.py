@@ -12,7 +12,7 @@ from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
 from asyncdb.sql.statements import Parameters, Query, Statement, Statements
-from asyncdb.sqlalchemy_private import AnyRow
+from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.values import Result, TransactionOptions
 
 T = TypeVar("T")

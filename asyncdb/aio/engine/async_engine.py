@@ -12,7 +12,9 @@ from sqlalchemy.ext.asyncio.base import StartableContext
 
 from asyncdb.aio.engine.pool import AsyncEnginePool
 from asyncdb.aio.pool.connection import PhysicalConnection
-from asyncdb.sqlalchemy_private import buffered_row, greenlet_spawn, set_connection_class
+from asyncdb.sqlalchemy_private.common import greenlet_spawn
+from asyncdb.sqlalchemy_private.connections import set_connection_class
+from asyncdb.sqlalchemy_private.rows import buffered_row
 
 
 class AsyncResult(ext.AsyncResult[Any]):

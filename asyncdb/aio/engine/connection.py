@@ -14,7 +14,7 @@ from asyncdb import errors
 from asyncdb.aio.engine.cursor import AdaptedCursor
 from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.runtime import on_asyncio as runtime
-from asyncdb.sqlalchemy_private import AdaptedBase
+from asyncdb.sqlalchemy_private.connections import AdaptedBase
 from asyncdb.values import TransactionOptions
 
 T = TypeVar("T")

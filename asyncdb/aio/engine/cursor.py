@@ -11,7 +11,7 @@ from asyncdb import collector
 from asyncdb.aio.drivers.base import DriverCursor, Finished, ServerCursor
 from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.runtime import on_asyncio as runtime
-from asyncdb.sqlalchemy_private import CursorBase
+from asyncdb.sqlalchemy_private.connections import CursorBase
 from asyncdb.values import BoundValues, Description, DriverRow, Result, TransactionOptions
 
 # Single rows are not worth a round trip each.

@@ -26,7 +26,7 @@ from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.option_names import ENGINES_LIMIT
 from asyncdb.settings.pool import UNLIMITED, PoolOptions, count, pool_options, seconds
 from asyncdb.sql.statements import Statements
-from asyncdb.sqlalchemy_private import PoolBase, has_listeners, is_stale
+from asyncdb.sqlalchemy_private.connections import PoolBase, has_listeners, is_stale
 from asyncdb.values import EngineState
 
 # Connections above pool_size take room that other processes may need. SQLAlchemy closes them at

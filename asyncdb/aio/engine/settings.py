@@ -12,7 +12,7 @@ from sqlalchemy.pool import PoolProxiedConnection
 
 from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.settings import per_transaction
-from asyncdb.sqlalchemy_private import parent_engine, wrap_reconnect
+from asyncdb.sqlalchemy_private.connections import parent_engine, wrap_reconnect
 from asyncdb.values import TransactionSettings
 
 _KEPT_AS = "_asyncdb_settings"

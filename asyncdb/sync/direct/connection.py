@@ -17,7 +17,7 @@ from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.option_types import Isolation
 from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
 from asyncdb.sql.statements import Parameters, Statement
-from asyncdb.sqlalchemy_private import AnyRow
+from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.sync.direct import bulk
 from asyncdb.sync.direct.composite_context import StreamContext, TransactionContext
 from asyncdb.sync.direct.queries import OneOrMany, Outcome, Queries, run_query

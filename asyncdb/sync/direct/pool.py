@@ -23,7 +23,7 @@ from asyncdb.settings.option_types import Isolation, Password
 from asyncdb.settings.pool import PoolOptions, count, pool_options, seconds
 from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
 from asyncdb.sql.statements import Parameters, Statement
-from asyncdb.sqlalchemy_private import AnyRow
+from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.stats import PoolStats
 from asyncdb.sync.direct.backing import BackingDialect, BackingPool, new_backing_engine
 from asyncdb.sync.direct.composite_context import (

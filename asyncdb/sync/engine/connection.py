@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from asyncdb import errors
 from asyncdb.runtime import on_threads as runtime
-from asyncdb.sqlalchemy_private import AdaptedBase
+from asyncdb.sqlalchemy_private.connections import AdaptedBase
 from asyncdb.sync.engine.cursor import AdaptedCursor
 from asyncdb.sync.pool.connection import PhysicalConnection
 from asyncdb.values import TransactionOptions

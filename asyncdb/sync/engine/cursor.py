@@ -10,7 +10,7 @@ from typing import Any, Protocol, Self
 
 from asyncdb import collector
 from asyncdb.runtime import on_threads as runtime
-from asyncdb.sqlalchemy_private import CursorBase
+from asyncdb.sqlalchemy_private.connections import CursorBase
 from asyncdb.sync.drivers.base import DriverCursor, Finished, ServerCursor
 from asyncdb.sync.pool.connection import PhysicalConnection
 from asyncdb.values import BoundValues, Description, DriverRow, Result, TransactionOptions

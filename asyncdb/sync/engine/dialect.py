@@ -30,7 +30,8 @@ from asyncdb.settings.url import describe
 from asyncdb.sql.advice import add_advice
 from asyncdb.sql.purity import is_plain_read
 from asyncdb.sql.statements import Statements
-from asyncdb.sqlalchemy_private import as_bool, wrap_creator
+from asyncdb.sqlalchemy_private.common import as_bool
+from asyncdb.sqlalchemy_private.connections import wrap_creator
 from asyncdb.sync.direct.pool import Pool
 from asyncdb.sync.drivers.base import Driver
 from asyncdb.sync.engine import settings

@@ -21,7 +21,7 @@ from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.option_names import ENGINES_LIMIT
 from asyncdb.settings.pool import UNLIMITED, PoolOptions, count, pool_options, seconds
 from asyncdb.sql.statements import Statements
-from asyncdb.sqlalchemy_private import PoolBase, has_listeners, is_stale
+from asyncdb.sqlalchemy_private.connections import PoolBase, has_listeners, is_stale
 from asyncdb.sync.direct.connection import Connection
 from asyncdb.sync.direct.scope import Checkout, TransactionScope
 from asyncdb.sync.pool.base import CheckIn

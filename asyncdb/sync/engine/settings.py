@@ -12,7 +12,7 @@ from sqlalchemy.engine.interfaces import DBAPIConnection
 from sqlalchemy.pool import PoolProxiedConnection
 
 from asyncdb.settings import per_transaction
-from asyncdb.sqlalchemy_private import parent_engine, wrap_reconnect
+from asyncdb.sqlalchemy_private.connections import parent_engine, wrap_reconnect
 from asyncdb.sync.pool.connection import PhysicalConnection
 from asyncdb.values import TransactionSettings
 

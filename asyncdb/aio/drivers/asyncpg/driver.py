@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import asyncpg
 
-from asyncdb import sqlalchemy_private
 from asyncdb.aio.drivers.asyncpg import errors as asyncpg_errors
 from asyncdb.aio.drivers.asyncpg.bulk import Bulk
 from asyncdb.aio.drivers.asyncpg.errors import from_server
@@ -23,6 +22,7 @@ from asyncdb.aio.drivers.postgres.driver import (
 )
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.postgres import DEFAULT_LIMITS, CacheLimits, Host, Plan
+from asyncdb.sqlalchemy_private.connections import asyncpg_error
 from asyncdb.values import (
     EngineState,
 )
@@ -134,9 +134,7 @@ class AsyncpgDriver(Bulk):
 
     @classmethod
     def dbapi_error(cls, dbapi: Any, error: Exception, *, always: bool = False) -> Exception:
-        return sqlalchemy_private.asyncpg_error(
-            dbapi, error, "OperationalError" if always else None
-        )
+        return asyncpg_error(dbapi, error, "OperationalError" if always else None)
 
     def left_running(self, error: Exception) -> bool:
         return isinstance(error, TimeoutError)  # asyncpg's own command_timeout

@@ -1,0 +1,13 @@
+"""The version of SQLAlchemy, and its helpers that are outside the public API."""
+
+import sqlalchemy
+from sqlalchemy import util
+from sqlalchemy.util import concurrency
+
+IS_2_0 = sqlalchemy.__version__.startswith("2.0.")
+
+greenlet_spawn = concurrency.greenlet_spawn
+await_only = concurrency.await_only if IS_2_0 else concurrency.await_
+in_greenlet = concurrency.in_greenlet
+LRUCache = util.LRUCache
+as_bool = util.asbool

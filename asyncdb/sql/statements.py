@@ -29,6 +29,8 @@ Statement: TypeAlias = str | Executable
 Parameters: TypeAlias = Mapping[str, Any]
 # A schema_translate_map, if there is one.
 Schemas: TypeAlias = SchemaTranslateMapType | None
+# The class that the caller wants in place of rows, if there is one.
+Into: TypeAlias = type | None
 
 _CACHE_SIZE = 500
 # Stands in for the driver's connection where the execution context's cursor is never used.
@@ -74,10 +76,15 @@ class _Entry:
 class Query:
     """A statement as a driver takes it."""
 
-    __slots__ = ("context", "cursor", "entry", "given", "parameters", "sql")
+    __slots__ = ("context", "cursor", "entry", "given", "into", "parameters", "sql")
 
     def __init__(
-        self, entry: _Entry, sql: str, parameters: BoundValues, given: Parameters | None
+        self,
+        entry: _Entry,
+        sql: str,
+        parameters: BoundValues,
+        given: Parameters | None,
+        into: Into = None,
     ) -> None:
         self.entry = entry
         self.sql = sql
@@ -85,6 +92,7 @@ class Query:
         self.parameters = parameters
         # The caller's parameters, in case a context is needed later to describe the rows.
         self.given = given
+        self.into = into
         self.context: DefaultExecutionContext | None = None
         # The driver's own cursor, on which Oracle's variables and input sizes were set up.
         self.cursor: Any = None
@@ -102,7 +110,12 @@ class Statements:
         self._entries: dict[Hashable, _Entry] = {}
 
     def bind(
-        self, statement: Statement, parameters: Parameters | None, schemas: Schemas, native: object
+        self,
+        statement: Statement,
+        parameters: Parameters | None,
+        schemas: Schemas,
+        native: object,
+        into: Into = None,
     ) -> Query:
         """`native` is the driver's connection, where a statement needs one of its cursors."""
         if parameters is not None and type(parameters) is not dict:
@@ -112,8 +125,8 @@ class Statements:
         try:
             if plain is None or native is not None:
                 rows = [parameters] if parameters else []
-                return self._by_context(entry, rows, schemas, native, many=False)
-            return Query(entry, plain.string, _values(entry, plain, parameters), parameters)
+                return self._by_context(entry, rows, schemas, native, into, many=False)
+            return Query(entry, plain.string, _values(entry, plain, parameters), parameters, into)
         except Exception as error:
             raise self.wrap(error, str(entry.shape.compiled), parameters, always=True) from error
 
@@ -132,7 +145,7 @@ class Statements:
         plain = entry.shape.plain
         try:
             if plain is None or native is not None:
-                return self._by_context(entry, rows, schemas, native, many=True)
+                return self._by_context(entry, rows, schemas, native, None, many=True)
             return Query(entry, plain.string, [_values(entry, plain, row) for row in rows], None)
         except Exception as error:
             raise self.wrap(error, str(entry.shape.compiled), list(rows), always=True) from error
@@ -258,13 +271,14 @@ class Statements:
         rows: Sequence[Parameters],
         schemas: Schemas,
         native: object,
+        into: Into,
         many: bool,
     ) -> Query:
         context = self._context(entry, rows, schemas, _NO_CURSORS if native is None else native)
         if native is not None:
             private.prepare_cursor(context)
         values = context.parameters if many else context.parameters[0]
-        query = Query(entry, context.statement, values, None)
+        query = Query(entry, context.statement, values, None, into)
         query.context, query.cursor = context, context.cursor
         return query
 

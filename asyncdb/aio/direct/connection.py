@@ -21,7 +21,7 @@ from asyncdb.aio.direct.transaction import TransactionBlock, check_stray_write, 
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.option_types import Isolation
 from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
-from asyncdb.sql.statements import Parameters, Statement
+from asyncdb.sql.statements import Into, Parameters, Statement
 from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.values import TransactionOptions
 
@@ -70,7 +70,9 @@ class Connection(Queries):
         finally:
             await self._scope.checkout.end()
 
-    async def _run(self, statement: Statement, parameters: OneOrMany, many: bool) -> Outcome:
+    async def _run(
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
+    ) -> Outcome:
         checkout = self._scope.checkout
         scope = await self._scope.take()
         try:
@@ -83,7 +85,15 @@ class Connection(Queries):
             ):
                 # The interrupted transaction has no block whose end would roll it back.
                 physical.rollback()
-            args = (checkout.statements, checkout.schemas, tx_options, statement, parameters, many)
+            args = (
+                checkout.statements,
+                checkout.schemas,
+                tx_options,
+                statement,
+                parameters,
+                many,
+                into,
+            )
             outcome = await run_query(physical, *args, all_or_nothing=True)
             if tx_options is None and physical.state.is_exposed:
                 await note_stray_write(checkout)

@@ -33,7 +33,7 @@ from asyncdb.settings.option_names import advising_pool
 from asyncdb.settings.option_types import Isolation, Password
 from asyncdb.settings.pool import PoolOptions, count, pool_options, seconds
 from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
-from asyncdb.sql.statements import Parameters, Statement
+from asyncdb.sql.statements import Into, Parameters, Statement
 from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.stats import PoolStats
 from asyncdb.values import LEVELS, TransactionOptions
@@ -265,27 +265,29 @@ class Pool(Queries):
         return Connection(TransactionScope(checkout))
 
     async def _run_checked_out(
-        self, statement: Statement, parameters: OneOrMany, many: bool
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
     ) -> Outcome:
         checkout = await self._check_out(None)
         # An engine's transaction options do not apply to a statement that commits by itself.
         checkout.defaults = TransactionOptions()
         async with Connection(TransactionScope(checkout)) as connection:
             if not checkout.inherits_transaction:
-                return await connection._run(statement, parameters, many)
+                return await connection._run(statement, parameters, many, into)
             try:
                 async with connection.transaction() as block:
-                    return await block._run(statement, parameters, many)
+                    return await block._run(statement, parameters, many, into)
             except exc.DBAPIError as error:
                 if getattr(error.orig, "sqlstate", None) != _NOT_IN_A_TRANSACTION:
                     raise
         # VACUUM or the like, which the server refused before it started.
         async with await self._check_out_for_several() as connection:
-            return await connection._run(statement, parameters, many)
+            return await connection._run(statement, parameters, many, into)
 
-    async def _run(self, statement: Statement, parameters: OneOrMany, many: bool) -> Outcome:
+    async def _run(
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
+    ) -> Outcome:
         if self._shared_pool.factory.has_loan_listeners:
-            return await self._run_checked_out(statement, parameters, many)
+            return await self._run_checked_out(statement, parameters, many, into)
         loop_pool = self._shared_pool.loop_pool()
         request = loop_pool.request()
         try:
@@ -295,7 +297,7 @@ class Pool(Queries):
         try:
             if self._settings is not None:
                 physical.driver.use_settings(self._settings)
-            args = (self._statements, self._schemas, None, statement, parameters, many)
+            args = (self._statements, self._schemas, None, statement, parameters, many, into)
             return await run_query(physical, *args, all_or_nothing=True)
         finally:
             loop_pool.release(physical)

@@ -23,7 +23,7 @@ from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.runtime import sqlalchemy_on_asyncio as sqlalchemy_side
 from asyncdb.settings import other_databases
 from asyncdb.settings.pool import PoolOptions
-from asyncdb.sql.statements import Statement, Statements
+from asyncdb.sql.statements import Into, Statement, Statements
 from asyncdb.values import TransactionOptions
 
 _SAME_KIND = "Async ones go with asyncdb, and blocking ones with asyncdb.sync"
@@ -143,9 +143,11 @@ class _EngineConnection(Connection):
         turn: AbstractAsyncContextManager[None] = in_turn(is_one_call=is_one_call)
         return turn
 
-    async def _run(self, statement: Statement, parameters: OneOrMany, many: bool) -> Outcome:
+    async def _run(
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
+    ) -> Outcome:
         async with self._in_turn():
-            return await super()._run(statement, parameters, many)
+            return await super()._run(statement, parameters, many, into)
 
     async def copy_in(self, *args: Any, **kw: Any) -> int:
         async with self._in_turn():

@@ -16,7 +16,7 @@ from sqlalchemy.sql.selectable import TypedReturnsRows
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.option_types import Isolation
 from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
-from asyncdb.sql.statements import Parameters, Statement
+from asyncdb.sql.statements import Into, Parameters, Statement
 from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.sync.direct import bulk
 from asyncdb.sync.direct.composite_context import StreamContext, TransactionContext
@@ -71,7 +71,9 @@ class Connection(Queries):
         finally:
             self._scope.checkout.end()
 
-    def _run(self, statement: Statement, parameters: OneOrMany, many: bool) -> Outcome:
+    def _run(
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
+    ) -> Outcome:
         checkout = self._scope.checkout
         scope = self._scope.take()
         try:
@@ -84,7 +86,15 @@ class Connection(Queries):
             ):
                 # The interrupted transaction has no block whose end would roll it back.
                 physical.rollback()
-            args = (checkout.statements, checkout.schemas, tx_options, statement, parameters, many)
+            args = (
+                checkout.statements,
+                checkout.schemas,
+                tx_options,
+                statement,
+                parameters,
+                many,
+                into,
+            )
             outcome = run_query(physical, *args, all_or_nothing=True)
             if tx_options is None and physical.state.is_exposed:
                 note_stray_write(checkout)

@@ -22,7 +22,7 @@ from asyncdb.settings.option_names import advising_pool
 from asyncdb.settings.option_types import Isolation, Password
 from asyncdb.settings.pool import PoolOptions, count, pool_options, seconds
 from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
-from asyncdb.sql.statements import Parameters, Statement
+from asyncdb.sql.statements import Into, Parameters, Statement
 from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.stats import PoolStats
 from asyncdb.sync.direct.backing import BackingDialect, BackingPool, new_backing_engine
@@ -267,26 +267,30 @@ class Pool(Queries):
             raise self._statements.wrap(error, None, None)  # noqa: B904
         return Connection(TransactionScope(checkout))
 
-    def _run_checked_out(self, statement: Statement, parameters: OneOrMany, many: bool) -> Outcome:
+    def _run_checked_out(
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
+    ) -> Outcome:
         checkout = self._check_out(None)
         # An engine's transaction options do not apply to a statement that commits by itself.
         checkout.defaults = TransactionOptions()
         with Connection(TransactionScope(checkout)) as connection:
             if not checkout.inherits_transaction:
-                return connection._run(statement, parameters, many)
+                return connection._run(statement, parameters, many, into)
             try:
                 with connection.transaction() as block:
-                    return block._run(statement, parameters, many)
+                    return block._run(statement, parameters, many, into)
             except exc.DBAPIError as error:
                 if getattr(error.orig, "sqlstate", None) != _NOT_IN_A_TRANSACTION:
                     raise
         # VACUUM or the like, which the server refused before it started.
         with self._check_out_for_several() as connection:
-            return connection._run(statement, parameters, many)
+            return connection._run(statement, parameters, many, into)
 
-    def _run(self, statement: Statement, parameters: OneOrMany, many: bool) -> Outcome:
+    def _run(
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
+    ) -> Outcome:
         if self._shared_pool.factory.has_loan_listeners:
-            return self._run_checked_out(statement, parameters, many)
+            return self._run_checked_out(statement, parameters, many, into)
         loop_pool = self._shared_pool.loop_pool()
         request = loop_pool.request()
         try:
@@ -296,7 +300,7 @@ class Pool(Queries):
         try:
             if self._settings is not None:
                 physical.driver.use_settings(self._settings)
-            args = (self._statements, self._schemas, None, statement, parameters, many)
+            args = (self._statements, self._schemas, None, statement, parameters, many, into)
             return run_query(physical, *args, all_or_nothing=True)
         finally:
             loop_pool.release(physical)

@@ -11,7 +11,7 @@ from sqlalchemy.sql.selectable import TypedReturnsRows
 
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
-from asyncdb.sql.statements import Parameters, Query, Statement, Statements
+from asyncdb.sql.statements import Into, Parameters, Query, Statement, Statements
 from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.sync.pool.connection import PhysicalConnection
 from asyncdb.values import Result, TransactionOptions
@@ -31,6 +31,7 @@ def run_query(
     statement: Statement,
     parameters: OneOrMany,
     many: bool,
+    into: Into = None,
     *,
     all_or_nothing: bool = False,
 ) -> Outcome:
@@ -40,8 +41,11 @@ def run_query(
     """
     driver = physical.driver
     native = driver.native if driver.needs_cursor and not physical.closed else None
-    bind: Callable[..., Query] = statements.bind_many if many else statements.bind
-    query = bind(statement, parameters, schemas, native)
+    given: Any = parameters  # `many` tells which of its types it has
+    if many:
+        query = statements.bind_many(statement, given, schemas, native)
+    else:
+        query = statements.bind(statement, given, schemas, native, into)
     operation: Callable[..., runtime.Pending[Result]] = driver.execute
     args: tuple[object, ...] = (query.sql, query.parameters, tx_options, query.cursor)
     if many:
@@ -60,6 +64,26 @@ def run_query(
             driver.close_cursor(query.cursor)
 
 
+def all_rows(statements: Statements, query: Query, result: Result) -> list[Any]:
+    """What `fetch_all` gives. Only its overloads know the type of the rows."""
+    if not result.rows:
+        return []
+    return statements.row_maker(query, result.description).many(result.rows)
+
+
+def first_row(statements: Statements, query: Query, result: Result) -> Any:
+    """What `fetch_one` gives."""
+    if not result.rows:
+        return None
+    return statements.row_maker(query, result.description).one(result.rows[0])
+
+
+def first_value(statements: Statements, query: Query, result: Result) -> Any:
+    """What `fetch_value` gives."""
+    row = first_row(statements, query, result)
+    return None if row is None else row[0]
+
+
 class Queries(ABC):
     """A statement is SQL text with `:name` parameters, or a SQLAlchemy Core statement.
 
@@ -72,7 +96,7 @@ class Queries(ABC):
 
     @abstractmethod
     def _run(
-        self, statement: Statement, parameters: OneOrMany, many: bool
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
     ) -> runtime.Pending[Outcome]:
         """Run on a connection."""
 
@@ -109,9 +133,7 @@ class Queries(ABC):
     def fetch_all(self, statement: Statement, parameters: Parameters | None = None) -> list[AnyRow]:
         """Run a statement and return its rows."""
         query, result = self._run(statement, parameters, False)
-        if not result.rows:
-            return []
-        return self._statements.row_maker(query, result.description).many(result.rows)
+        return all_rows(self._statements, query, result)
 
     if TYPE_CHECKING:
 
@@ -137,9 +159,8 @@ class Queries(ABC):
     ) -> AnyRow | None:
         """Run a statement and return its first row, or None if it has none."""
         query, result = self._run(statement, parameters, False)
-        if not result.rows:
-            return None
-        return self._statements.row_maker(query, result.description).one(result.rows[0])
+        row: AnyRow | None = first_row(self._statements, query, result)
+        return row
 
     if TYPE_CHECKING:
 
@@ -162,5 +183,5 @@ class Queries(ABC):
 
     def fetch_value(self, statement: Statement, parameters: Parameters | None = None) -> Any:
         """Run a statement and return the first column of its first row, or None."""
-        row = self.fetch_one(statement, parameters)
-        return None if row is None else row[0]
+        query, result = self._run(statement, parameters, False)
+        return first_value(self._statements, query, result)

@@ -16,7 +16,7 @@ from asyncdb.runtime import on_threads as runtime
 from asyncdb.runtime import sqlalchemy_on_threads as sqlalchemy_side
 from asyncdb.settings import other_databases
 from asyncdb.settings.pool import PoolOptions
-from asyncdb.sql.statements import Statement, Statements
+from asyncdb.sql.statements import Into, Statement, Statements
 from asyncdb.sync.direct.composite_context import TransactionContext
 from asyncdb.sync.direct.connection import Connection
 from asyncdb.sync.direct.pool import Pool
@@ -144,9 +144,11 @@ class _EngineConnection(Connection):
         turn: AbstractContextManager[None] = in_turn(is_one_call=is_one_call)
         return turn
 
-    def _run(self, statement: Statement, parameters: OneOrMany, many: bool) -> Outcome:
+    def _run(
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
+    ) -> Outcome:
         with self._in_turn():
-            return super()._run(statement, parameters, many)
+            return super()._run(statement, parameters, many, into)
 
     def copy_in(self, *args: Any, **kw: Any) -> int:
         with self._in_turn():

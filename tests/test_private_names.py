@@ -234,7 +234,7 @@ def test_psycopgs_names(postgres_url):
 def test_no_other_module_uses_a_private_name_that_is_not_asyncdbs():
     ours, used = {"_asdict", "_fields", "_make", "_replace", "_mapping"}, {}
     for path in PACKAGE.rglob("*.py"):
-        if path.stem.endswith("private") or path.parent.name == "private":
+        if path.stem == "private" or path.parent.name.endswith("private"):
             continue
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):

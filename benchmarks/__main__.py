@@ -63,9 +63,12 @@ def _save(options: Options, results: list[Result], servers: list[str], seconds: 
 
 def main() -> int | str:
     options = parse()
+    if options.notice:
+        print(options.notice, file=sys.stderr)
     if options.only_list:
         for case in options.cases:
-            print(f"{case.work}: {case}, {case.rounds} rounds: {' '.join(case.contenders)}")
+            names = (f"({name})" if name in case.brief else name for name in case.contenders)
+            print(f"{case.work}: {case}, {case.rounds} rounds: {' '.join(names)}")
         return 0
     from benchmarks.runner import run  # Slow to import, and not needed for --help.
 

@@ -17,16 +17,24 @@ _COLOURS = {
     "engine": "#9ecae1",
     "engine-lazy": "#4292c6",
     "session": "#a1d99b",
+    "session-lazy": "#006d2c",
     "lazy-loading": "#31a354",
+    "direct-orm": "#17becf",
+    "in-turn": "#bcbddc",
+    "in-transaction": "#756bb1",
     "direct": "#08519c",
     "raw": "#e08214",
     "raw-no-reset": "#fdc980",
+    "oxyde": "#a50f15",
+    "tortoise": "#fb6a4a",
+    "psqlpy": "#f7b6d2",
 }
 
 
 def draw(results: Sequence[Result], path: Path) -> None:
-    # The Mirror has a panel only when there is nothing else to show.
+    # The Mirror, or a contender on its own, is drawn only when there is nothing else to show.
     shown = [result for result in results if not result.case.mirror] or results
+    shown = [result for result in shown if len(result.turns) > 1] or shown
     drivers = list(dict.fromkeys(result.case.driver for result in shown))
     panels = [_headlines([r for r in shown if r.case.driver == driver]) for driver in drivers]
     bars = max(sum(len(result.turns) + 1 for result in panel) for panel in panels)

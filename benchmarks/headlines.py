@@ -1,49 +1,78 @@
-"""The README's chart: a few comparisons with SQLAlchemy's own dialect, one bar for each driver."""
+"""The README's chart: a few comparisons, with one bar for each driver."""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 from benchmarks.chart import save
-from benchmarks.plan import BUSY, DELAYED, LOOPBACK, POSTGRES
+from benchmarks.plan import BUSY, DELAYED, LOOPBACK, POSTGRES, RIVALS, UNBATCHED
 from benchmarks.results import Result
 
-# Each with its work, network, tasks and contender.
-_ROWS = {
-    "ORM get": ("orm", LOOPBACK, BUSY, "engine"),
-    "ORM get, 1 task, 1 ms of network": ("orm", DELAYED, 1, "engine"),
-    "Core read": ("read", LOOPBACK, BUSY, "engine"),
-    "Core read, lazy_begin": ("read", LOOPBACK, BUSY, "engine-lazy"),
-    "Core read, direct API": ("read", LOOPBACK, BUSY, "direct"),
-    "copy_in against executemany, 1 task": ("load", LOOPBACK, 1, "direct"),
-}
-_COLOURS = dict(zip(POSTGRES, ("#08519c", "#9ecae1"), strict=True))
+
+class _Row(NamedTuple):
+    label: str
+    work: str
+    contender: str
+    network: str = LOOPBACK
+    tasks: int = BUSY
+    against: Sequence[str] = ("stock",)
+
+
+_ROWS = (
+    _Row("Session get", "orm", "session"),
+    _Row("Session get, lazy_begin", "orm", "session-lazy"),
+    _Row("Session get, 1 task, 1 ms of network", "orm", "session", DELAYED, 1),
+    _Row("FastAPI route with a session", "http", "session"),
+    _Row("One ORM object, direct API", "object", "direct"),
+    _Row("One object, Oxyde", "object", "oxyde"),
+    _Row("One object, Tortoise ORM", "object", "tortoise"),
+    _Row("100 dataclasses, direct API", "objects", "direct"),
+    _Row("100 objects, Oxyde", "objects", "oxyde"),
+    _Row("Core read", "read", "engine"),
+    _Row("Core read, direct API", "read", "direct"),
+    _Row("Batch of 10 reads", "batch", "direct", against=UNBATCHED),
+    _Row("Batch, 1 task, 1 ms of network", "batch", "direct", DELAYED, 1, UNBATCHED),
+    _Row("copy_in against executemany, 1 task", "load", "direct", tasks=1),
+)
+_RIVAL = "other libraries"
+# Each series with its colour, and its place within a row.
+_SERIES = {"asyncpg": ("#08519c", -0.2), "psycopg": ("#9ecae1", 0.2), _RIVAL: ("#aaaaaa", 0.0)}
+
+
+def _lengths(results: Sequence[Result], row: _Row) -> dict[str, float]:
+    return {
+        _RIVAL if row.contender in RIVALS else case.driver: ratio.median
+        for result in results
+        if (case := result.case).driver in POSTGRES
+        and (case.work, case.network, case.tasks) == (row.work, row.network, row.tasks)
+        and (ratio := result.ratio_to_fastest(row.contender, row.against))
+    }
 
 
 def draw(results: Sequence[Result], path: Path) -> None:
-    """Draws nothing if the run had none of these cases."""
-    by_case = {(r.case.driver, r.case.work, r.case.network, r.case.tasks): r for r in results}
-    figure = Figure(figsize=(8, 3.8), layout="constrained")
+    """Leaves out the rows that the run did not measure, and with none draws nothing."""
+    rows = {row.label: found for row in _ROWS if (found := _lengths(results, row))}
+    if not rows:
+        return
+    figure = Figure(figsize=(8, 1.2 + 0.36 * len(rows)), layout="constrained")
     axes = figure.add_subplot()
-    for offset, driver in zip((-0.2, 0.2), POSTGRES, strict=True):
+    for name, (colour, offset) in _SERIES.items():
         lengths = {
-            row + offset: ratio.median
-            for row, (work, network, tasks, contender) in enumerate(_ROWS.values())
-            if (result := by_case.get((driver, work, network, tasks)))
-            and (ratio := result.ratio(contender))
+            n + offset: found[name] for n, found in enumerate(rows.values()) if name in found
         }
         if lengths:
-            bars = axes.barh(
-                list(lengths), list(lengths.values()), 0.38, color=_COLOURS[driver], label=driver
-            )
+            bars = axes.barh(list(lengths), list(lengths.values()), 0.38, color=colour, label=name)
             axes.bar_label(bars, fmt="%.1f", padding=3, fontsize=9)
-    if not axes.containers:
-        return
     axes.axvline(1, color="#555555", linewidth=0.8, linestyle=":")
-    axes.set_yticks(range(len(_ROWS)), list(_ROWS))
+    axes.set_yticks(range(len(rows)), list(rows))
     axes.invert_yaxis()
-    axes.set_xlabel("Throughput, where SQLAlchemy's own dialect is 1")
+    axes.margins(x=0.08, y=0.02)
+    axes.set_xlabel(
+        "Throughput, where SQLAlchemy's own dialect and session are 1.\n"
+        "For a batch, 1 is the same reads in turn on the direct API."
+    )
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="upper right")
     save(figure, path)

@@ -2,14 +2,25 @@
 
 import argparse
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from pathlib import Path
 
 from sqlalchemy import URL, exc
 
 from asyncdb.settings.url import parse_url
-from benchmarks.plan import CONTENDERS, DELAYED, DRIVERS, NETWORKS, WORKS, Case, Choice, plan
+from benchmarks.plan import (
+    CONTENDERS,
+    DELAYED,
+    DRIVERS,
+    NETWORKS,
+    RIVALS,
+    WORKS,
+    Case,
+    Choice,
+    plan,
+)
 from benchmarks.servers import address_of, backend_of
 
 
@@ -20,6 +31,8 @@ class Options:
     output: Path
     quick: bool
     only_list: bool
+    notice: str | None
+    """Names the contenders that were left out, and says why."""
 
 
 def _count(text: str) -> int:
@@ -40,7 +53,7 @@ def _seconds(text: str) -> float:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
-        description="Compare asyncdb with SQLAlchemy's own dialects and with the raw drivers.",
+        description="Compare asyncdb with SQLAlchemy's own dialects, raw drivers and other ORMs.",
     )
     add: Callable[..., object] = parser.add_argument
 
@@ -55,8 +68,8 @@ def _parser() -> argparse.ArgumentParser:
     add_filter("--network", NETWORKS)
     add("--tasks", nargs="+", action="extend", type=_count, metavar="N", help="1, 50 and 500")
     add("--connections", type=_count, default=10, metavar="N", help="in each pool (10)")
-    add("--rounds", type=_count, metavar="N", help="turns for each contender (1 to 9, by case)")
-    add("--seconds", type=_seconds, help="the least length of a turn (0.12)")
+    add("--rounds", type=_count, metavar="N", help="turns for each contender (1 to 15, by case)")
+    add("--seconds", type=_seconds, help="the least length of a turn (0.1)")
     add("--quick", action="store_true", help="check that everything works; measures nothing useful")
     add("--list", action="store_true", help="show the cases and run nothing")
     add("--output", type=Path, default=Path(".cache/bench"), metavar="FOLDER", help="(%(default)s)")
@@ -74,6 +87,9 @@ def parse(argv: Sequence[str] | None = None) -> Options:
     for name in args.driver or ():
         if name not in able:
             parser.error(f"--driver {name} cannot reach the server in --url")
+    unable = _unable_rivals(args.connections)
+    if reasons := _reasons(unable, args.contender or ()):
+        parser.error(f"--contender {reasons}")
     choice = Choice(
         drivers=args.driver or able,
         works=args.work or (),
@@ -85,6 +101,7 @@ def parse(argv: Sequence[str] | None = None) -> Options:
         connections=args.connections,
         quick=args.quick,
         has_url=url is not None,
+        unable=list(unable),
     )
     if not (cases := plan(choice)):
         parser.error(
@@ -92,4 +109,22 @@ def parse(argv: Sequence[str] | None = None) -> Options:
         )
     if url and address_of(url) is None and any(case.network == DELAYED for case in cases):
         parser.error("the proxy needs a --url with one TCP host. Add --network loopback")
-    return Options(cases, url, args.output, args.quick, args.list)
+    wanted = {name for case in plan(replace(choice, unable=())) for name in case.contenders}
+    notice = f"Left out {reasons}" if (reasons := _reasons(unable, wanted)) else None
+    return Options(cases, url, args.output, args.quick, args.list, notice)
+
+
+def _unable_rivals(connections: int) -> dict[str, str]:
+    """Each rival that cannot run, with the reason."""
+    unable = {"psqlpy": "needs --connections 2 or more"} if connections < 2 else {}
+    # Looking for a module does not import it, which only its contender's process may do.
+    absent = (name for name in RIVALS if find_spec(name) is None)
+    return unable | dict.fromkeys(absent, "not installed (pip install -e '.[rivals]')")
+
+
+def _reasons(unable: Mapping[str, str], wanted: Collection[str]) -> str:
+    names: dict[str, list[str]] = {}
+    for name, reason in unable.items():
+        if name in wanted:
+            names.setdefault(reason, []).append(name)
+    return "; ".join(f"{', '.join(alike)}: {reason}" for reason, alike in names.items())

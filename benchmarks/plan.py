@@ -15,51 +15,161 @@ CONTENDERS = {
     "engine": "asyncdb engine",
     "engine-lazy": "asyncdb engine, lazy_begin=True",
     "session": "asyncdb engine and session",
+    "session-lazy": "asyncdb engine and session, lazy_begin=True",
     "lazy-loading": "asyncdb engine and session, with lazy loading on",
+    "direct-orm": "asyncdb direct, ORM objects",
+    "in-turn": "asyncdb direct, reads in turn",
+    "in-transaction": "asyncdb direct, reads in turn in a transaction",
     "direct": "asyncdb direct",
-    "raw": "the driver and its own pool",
     "raw-no-reset": "asyncpg and its own pool, reset off",
+    "raw": "the driver and its own pool",
+    "oxyde": "Oxyde",
+    "tortoise": "Tortoise ORM",
+    "psqlpy": "psqlpy",
 }
 OURS = ("engine", "engine-lazy", "direct")
-SESSIONS = ("session", "lazy-loading")
-_FOR_ORM = ("stock", "stock-ping", "engine", "engine-lazy", *SESSIONS)
-# These differ from another contender by a round trip a request, which heavy work hides.
-_VARIANTS = ("stock-ping", "engine-lazy", "raw-no-reset")
+SESSIONS = ("session", "session-lazy", "lazy-loading")
+UNBATCHED = ("in-turn", "in-transaction")
+# Optional. Each is named as its module is, and given with its distribution.
+RIVALS = {"oxyde": "oxyde", "tortoise": "tortoise-orm", "psqlpy": "psqlpy"}
+# The rivals have drivers of their own, or use asyncpg, so they are compared on asyncpg alone.
+_ONLY_ASYNCPG = ("raw-no-reset", *RIVALS)
+_ENGINES = ("stock", "stock-ping", "engine", "engine-lazy")
+_FOR_CORE = (*_ENGINES, "direct", "raw-no-reset", "raw")
+_FOR_ORM = (*_ENGINES, *SESSIONS)
 
-# A network, a number of tasks and a number of rounds.
-Setting = tuple[str, int, int]
-_ROUNDS = 3
-_SECONDS = 0.12
+FEW_ROUNDS = 3
+_SECONDS = 0.1
+_HEAVY_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A case of the default run, which spends its time on the comparisons that have targets."""
+
+    network: str
+    tasks: int
+    rounds: int
+    contenders: Sequence[str]
+    brief: Sequence[str] = ()
+    """More contenders, which leave after a few rounds."""
 
 
 @dataclass(frozen=True)
 class Work:
     title: str
     rows: int
+    able: Sequence[str]
     settings: Sequence[Setting]
-    contenders: Sequence[str] = tuple(name for name in CONTENDERS if name not in SESSIONS)
+
+    @property
+    def heavy(self) -> bool:
+        return self.rows >= _HEAVY_ROWS
+
+    @property
+    def usual(self) -> list[str]:
+        """The contenders that the default run has in any setting."""
+        return [name for s in self.settings for name in (*s.contenders, *s.brief)]
 
 
 WORKS = {
     "read": Work(
         "Core point read",
         1,
+        _FOR_CORE,
         [
-            *[(LOOPBACK, 1, 3), (LOOPBACK, BUSY, 21), (LOOPBACK, CROWDED, 7)],
-            *[(DELAYED, 1, 3), (DELAYED, BUSY, 3), (DELAYED, CROWDED, 3)],
+            Setting(LOOPBACK, 1, 3, ["stock", "engine"]),
+            Setting(LOOPBACK, BUSY, 15, ["stock", *OURS, "raw-no-reset"], ["raw"]),
+            Setting(LOOPBACK, CROWDED, 5, OURS),
+            Setting(DELAYED, 1, 1, _FOR_CORE),  # For its round trips, which do not vary.
+            Setting(DELAYED, BUSY, 3, ["stock", *OURS, "raw"]),
         ],
     ),
-    "orm": Work("ORM get", 1, [(LOOPBACK, 1, 3), (LOOPBACK, BUSY, 21), (DELAYED, 1, 3)], _FOR_ORM),
+    "orm": Work(
+        "ORM get",
+        1,
+        _FOR_ORM,
+        [
+            Setting(LOOPBACK, 1, 3, ["stock", "engine", "session"]),
+            Setting(
+                LOOPBACK,
+                BUSY,
+                15,
+                ["stock", "engine", "session", "session-lazy"],
+                ["engine-lazy", "lazy-loading"],
+            ),
+            Setting(DELAYED, 1, 7, ["stock", "session"], ["engine", "engine-lazy", "session-lazy"]),
+        ],
+    ),
+    "object": Work(
+        "One object by key",
+        1,
+        (*_FOR_ORM, "direct", *RIVALS),
+        [Setting(LOOPBACK, BUSY, 11, ["stock", "direct", "oxyde", "tortoise"], ["psqlpy"])],
+    ),
+    "objects": Work(
+        "{rows} objects",
+        100,
+        (*_ENGINES, "session", "session-lazy", "direct-orm", "direct", *RIVALS),
+        [
+            Setting(
+                LOOPBACK,
+                BUSY,
+                9,
+                ["stock", "direct", "oxyde"],
+                ["session", "direct-orm", "tortoise", "psqlpy"],
+            )
+        ],
+    ),
+    "batch": Work(
+        "Batch of {rows} reads",
+        10,
+        (*_ENGINES, *UNBATCHED, "direct"),
+        [
+            Setting(LOOPBACK, BUSY, 7, [*UNBATCHED, "direct"]),
+            Setting(DELAYED, 1, 3, ["stock", *UNBATCHED, "direct"]),
+            Setting(DELAYED, BUSY, 3, [*UNBATCHED, "direct"]),
+        ],
+    ),
     "write": Work(
-        "Write transaction", 1, [(LOOPBACK, BUSY, 11), (DELAYED, 1, 3), (DELAYED, BUSY, 3)]
+        "Write transaction",
+        1,
+        _FOR_CORE,
+        [Setting(network, BUSY, 3, ["stock", *OURS, "raw"]) for network in NETWORKS],
     ),
     "http": Work(
-        "FastAPI over HTTP", 1, [(LOOPBACK, BUSY, 15), (DELAYED, 1, 3)], (*_FOR_ORM, "direct")
+        "FastAPI over HTTP",
+        1,
+        (*_FOR_ORM, "direct"),
+        [
+            Setting(LOOPBACK, BUSY, 11, ["stock", "session", "lazy-loading"], OURS),
+            Setting(DELAYED, 1, 3, ["stock", "session", *OURS]),
+        ],
     ),
-    "fetch": Work("Fetch", 10_000, [(LOOPBACK, 1, 5), (LOOPBACK, BUSY, 7), (DELAYED, 1, 3)]),
-    "load": Work("Bulk load", 10_000, [(LOOPBACK, 1, 9), (DELAYED, 1, 3)]),
-    "stream": Work("Stream", 100_000, [(LOOPBACK, 1, 3), (DELAYED, 1, 2)]),
-    "long-stream": Work("Stream", 1_000_000, [(LOOPBACK, 1, 1)]),
+    "fetch": Work(
+        "Fetch of {rows:,} rows",
+        10_000,
+        _FOR_CORE,
+        [
+            Setting(LOOPBACK, 1, 3, ["stock", "engine"]),
+            Setting(LOOPBACK, BUSY, 5, ["direct", "raw"], ["stock", "engine"]),
+        ],
+    ),
+    "load": Work(
+        "Bulk load of {rows:,} rows",
+        10_000,
+        _FOR_CORE,
+        [Setting(LOOPBACK, 1, 5, ["stock", "direct"], ["engine", "raw"])],
+    ),
+    "stream": Work(
+        "Stream of {rows:,} rows",
+        100_000,
+        _FOR_CORE,
+        [Setting(LOOPBACK, 1, 1, ["stock", "engine", "direct", "raw"])],
+    ),
+    "long-stream": Work(
+        "Stream of {rows:,} rows", 1_000_000, _FOR_CORE, [Setting(LOOPBACK, 1, 1, ["direct"])]
+    ),
 }
 
 
@@ -73,6 +183,8 @@ class Case:
     tasks: int
     rows: int
     contenders: tuple[str, ...]
+    brief: tuple[str, ...]
+    """Those of the contenders that leave after a few rounds."""
     rounds: int
     seconds: float
     connections: int
@@ -80,11 +192,11 @@ class Case:
 
     @property
     def heavy(self) -> bool:
-        return WORKS[self.work].rows > 1
+        return WORKS[self.work].heavy
 
     @property
     def title(self) -> str:
-        return WORKS[self.work].title + (f" of {self.rows:,} rows" if self.heavy else "")
+        return WORKS[self.work].title.format(rows=self.rows)
 
     def __str__(self) -> str:
         driver = f"{self.driver} on the Mirror" if self.mirror else self.driver
@@ -109,6 +221,8 @@ class Choice:
     connections: int = 10
     quick: bool = False
     has_url: bool = False
+    unable: Sequence[str] = ()
+    """The rivals that cannot run."""
 
 
 def plan(choice: Choice) -> list[Case]:
@@ -123,59 +237,55 @@ def plan(choice: Choice) -> list[Case]:
     return [_shrunk(case, choice) for case in cases] if choice.quick else cases
 
 
-def _cases(choice: Choice, driver: str, work: str) -> Iterator[Case]:
+def _cases(choice: Choice, driver: str, name: str) -> Iterator[Case]:
+    work = WORKS[name]
     mirror = driver == "oracledb" and not choice.has_url
-    rows = WORKS[work].rows
-    if not (contenders := _contenders(choice, driver, work)):
-        return
-    for network, tasks, rounds in _settings(choice, work, mirror):
-        yield Case(
-            driver,
-            work,
-            network,
-            tasks,
-            # The Mirror is far slower than a database.
-            max(1, rows // 20) if mirror else rows,
-            contenders,
-            choice.rounds or rounds,
-            _SECONDS if choice.seconds is None else choice.seconds,
-            choice.connections,
-            mirror,
-        )
+    left_out = {*choice.unable, *(() if driver == "asyncpg" else _ONLY_ASYNCPG)}
+    for setting in _settings(choice, name, mirror):
+        wanted = choice.contenders or (*setting.contenders, *setting.brief)
+        contenders = tuple(n for n in work.able if n in wanted and n not in left_out)
+        brief = () if choice.contenders or choice.rounds else setting.brief
+        if contenders:
+            yield Case(
+                driver,
+                name,
+                setting.network,
+                setting.tasks,
+                # The Mirror is far slower than a database.
+                work.rows // 20 if mirror and work.heavy else work.rows,
+                contenders,
+                tuple(n for n in contenders if n in brief),
+                choice.rounds or setting.rounds,
+                _SECONDS if choice.seconds is None else choice.seconds,
+                choice.connections,
+                mirror,
+            )
 
 
-def _contenders(choice: Choice, driver: str, work: str) -> tuple[str, ...]:
-    left_out = set() if driver == "asyncpg" else {"raw-no-reset"}
-    if choice.contenders:
-        left_out |= CONTENDERS.keys() - choice.contenders
-    elif WORKS[work].rows > 1 or (choice.quick and work != "read"):
-        left_out.update(_VARIANTS)
-    return tuple(name for name in WORKS[work].contenders if name not in left_out)
-
-
-def _usual_settings(work: str, mirror: bool, quick: bool) -> Sequence[Setting]:
+def _usual_settings(name: str, mirror: bool, quick: bool) -> Sequence[Setting]:
     if not (mirror or quick):
-        return WORKS[work].settings
-    if work == "long-stream":
+        return WORKS[name].settings
+    if name == "long-stream":
         return []
-    loaded = [(LOOPBACK, CROWDED, 1)] if work == "read" and not mirror else []
-    return [*loaded, (DELAYED, 1, _ROUNDS)]
+    loaded = [Setting(LOOPBACK, CROWDED, 1, OURS)] if name == "read" and not mirror else []
+    return [*loaded, Setting(DELAYED, 1, 1, WORKS[name].usual)]
 
 
-def _settings(choice: Choice, work: str, mirror: bool) -> Iterator[Setting]:
-    usual = {(n, tasks): rounds for n, tasks, rounds in _usual_settings(work, mirror, choice.quick)}
+def _settings(choice: Choice, name: str, mirror: bool) -> Iterator[Setting]:
+    usual = {(s.network, s.tasks): s for s in _usual_settings(name, mirror, choice.quick)}
     for network in dict.fromkeys(choice.networks or [n for n, _ in usual]):
         usual_tasks = [tasks for n, tasks in usual if n == network]
         for tasks in dict.fromkeys(choice.tasks or usual_tasks or [1]):
-            # A work that is named also runs where it usually does not.
-            if choice.works or (network, tasks) in usual:
-                yield network, tasks, usual.get((network, tasks), _ROUNDS)
+            if (network, tasks) in usual:
+                yield usual[network, tasks]
+            elif choice.works:  # A work that is named also runs where it usually does not.
+                yield Setting(network, tasks, FEW_ROUNDS, WORKS[name].usual)
 
 
 def _shrunk(case: Case, choice: Choice) -> Case:
     return replace(
         case,
-        rows=max(1, case.rows // 100),
+        rows=case.rows // 100 if case.heavy else case.rows,
         rounds=choice.rounds or 1,
         seconds=choice.seconds or 0.0,
     )

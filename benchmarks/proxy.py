@@ -6,7 +6,7 @@ import selectors
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from ctypes import c_longlong
+from ctypes import Structure, c_double, c_longlong
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
@@ -16,17 +16,29 @@ from benchmarks.servers import HOST
 DELAY = 0.001
 
 
+class Gauges(Structure):
+    """In memory that the proxy shares with the contenders."""
+
+    _fields_ = (("delay", c_double), ("round_trips", c_longlong), ("chain", c_longlong))
+
+    delay: float
+    round_trips: int
+    """The sends by clients that came first on their connection, or followed a reply on it."""
+    chain: int
+    """The length of the longest series of round trips in which each was sent after the reply to
+    the last, on whichever connections. Round trips that overlap add one between them."""
+
+
 class Proxy(NamedTuple):
     port: int
-    round_trips: c_longlong
-    """In shared memory: the sends by clients that came first or followed a reply."""
+    gauges: Gauges
 
 
 @contextmanager
 def delaying(host: str, port: int) -> Iterator[Proxy]:
-    counter = CONTEXT.RawValue(c_longlong)
-    with Child("the proxy", _main, host, port, counter) as child:
-        yield Proxy(child.answer(), counter)
+    gauges = CONTEXT.RawValue(Gauges, DELAY)
+    with Child("the proxy", _main, host, port, gauges) as child:
+        yield Proxy(child.answer(), gauges)
 
 
 class _PreciseSelector(selectors.DefaultSelector):
@@ -61,8 +73,7 @@ class _Server(_End):
         client.peer = self
 
     def data_received(self, data: bytes) -> None:
-        self._client.answered = True
-        self._client.transport.write(data)
+        self._client.reply(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._client.transport.close()
@@ -71,12 +82,14 @@ class _Server(_End):
 class _Client(_End):
     """Holds back what a client sends. Replies pass at once."""
 
-    def __init__(self, host: str, port: int, counter: c_longlong) -> None:
-        self.answered = True
+    def __init__(self, host: str, port: int, gauges: Gauges) -> None:
+        self._answered = True
+        # The place in the chain of the last send that reached the server.
+        self._link = 0
         self._target = host, port
-        self._counter = counter
+        self._gauges = gauges
         self._loop = asyncio.get_running_loop()
-        self._held: deque[bytes] = deque()
+        self._held: deque[tuple[bytes, int]] = deque()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = transport
@@ -92,29 +105,35 @@ class _Client(_End):
             self.transport.resume_reading()
 
     def data_received(self, data: bytes) -> None:
-        self._counter.value += self.answered
-        self.answered = False
+        self._gauges.round_trips += self._answered
+        self._answered = False
         self._hold(data)
+
+    def reply(self, data: bytes) -> None:
+        self._answered = True
+        self._gauges.chain = max(self._gauges.chain, self._link)
+        self.transport.write(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if hasattr(self, "peer"):
             self._hold(b"")
 
     def _hold(self, data: bytes) -> None:
-        self._held.append(data)
-        self._loop.call_later(DELAY, self._pass_on)
+        self._held.append((data, self._gauges.chain + 1))
+        self._loop.call_later(self._gauges.delay, self._pass_on)
 
     def _pass_on(self) -> None:
-        if not (data := self._held.popleft()):
+        data, self._link = self._held.popleft()
+        if not data:
             self.peer.transport.close()
         elif not self.peer.transport.is_closing():
             self.peer.transport.write(data)
 
 
-def _main(pipe: Connection, host: str, port: int, counter: c_longlong) -> None:
+def _main(pipe: Connection, host: str, port: int, gauges: Gauges) -> None:
     async def serve() -> None:
         loop = asyncio.get_running_loop()
-        server = await loop.create_server(lambda: _Client(host, port, counter), HOST, 0)
+        server = await loop.create_server(lambda: _Client(host, port, gauges), HOST, 0)
         pipe.send(server.sockets[0].getsockname()[1])
         await asyncio.to_thread(pipe.recv)
 

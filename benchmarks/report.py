@@ -5,10 +5,11 @@ import platform
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
+from benchmarks.plan import RIVALS, UNBATCHED
 from benchmarks.results import Result, Spread
 from benchmarks.targets import Verdict
 
@@ -18,12 +19,13 @@ _FIGURES = {
     "p99_ms": "p99 ms",
     "cpu_us": "CPU µs",
     "round_trips": "round trips",
+    "waited_for": "waited for",
     "peak_mib": "peak MiB",
 }
 _PACKAGES = ("sqlalchemy-asyncdb", "sqlalchemy", "asyncpg", "psycopg", "psycopg-pool", "oracledb")
 LEGEND = (
     "Each figure is the median of the rounds, with half their range after ±, or their range in"
-    " brackets.\nCPU and round trips are for one request."
+    " brackets.\nCPU, round trips and those of them that are waited for are for one request."
 )
 
 
@@ -31,11 +33,15 @@ def environment() -> dict[str, str]:
     processor = platform.machine()
     with suppress(OSError, IndexError):
         processor = Path("/proc/cpuinfo").read_text().split("model name\t: ")[1].splitlines()[0]
-    return {
+    found = {
         "machine": f"{processor}, {os.cpu_count()} CPUs, {platform.system()}",
         "python": platform.python_version(),
         **{name: version(name) for name in _PACKAGES},
     }
+    for name in RIVALS.values():
+        with suppress(PackageNotFoundError):
+            found[name] = version(name)
+    return found
 
 
 def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -62,6 +68,9 @@ def _ratio(found: Spread | None) -> str:
 def result_table(result: Result) -> str:
     columns = {"contender": list(result.turns)}
     columns["times stock"] = [_ratio(result.ratio(name)) for name in result.turns]
+    columns["times in turn"] = [
+        _ratio(result.ratio_to_fastest(name, UNBATCHED)) for name in result.turns
+    ]
     for figure, title in _FIGURES.items():
         columns[title] = [_figure(result.figure(name, figure)) for name in result.turns]
     shown = {title: cells for title, cells in columns.items() if any(cells)}

@@ -22,6 +22,8 @@ class Turn:
     peak_mib: float | None = None
     per_second_at_50: float | None = None
     """At 500 tasks: the throughput in a turn at 50, taken right beside this one."""
+    waited_for: int | None = None
+    """Round trips again, counted once before the turns."""
 
 
 class Spread(NamedTuple):
@@ -50,8 +52,16 @@ class Result:
     def ratio(
         self, contender: str, other: str = "stock", name: str = "per_second"
     ) -> Spread | None:
-        """Round by round, so that whatever slowed the machine slowed both."""
+        """Round by round, so that whatever slowed the machine slowed both.
+
+        If one of the two left early, the later rounds do not count.
+        """
         return spread(map(_divide, self._values(contender, name), self._values(other, name)))
+
+    def ratio_to_fastest(self, contender: str, others: Iterable[str]) -> Spread | None:
+        """The lowest of the ratios, by its median. None unless all of them were measured."""
+        ratios = [self.ratio(contender, other) for other in others]
+        return None if None in ratios else min(filter(None, ratios))
 
     def own_ratio(self, contender: str, above: str, below: str) -> Spread | None:
         return spread(map(_divide, self._values(contender, above), self._values(contender, below)))

@@ -9,8 +9,8 @@ from sqlalchemy import URL
 
 from benchmarks import web, worker
 from benchmarks.data import Database, WrongResult, prepared
-from benchmarks.meters import Usage
-from benchmarks.plan import BUSY, CROWDED, DELAYED, LOOPBACK, OURS, Case
+from benchmarks.meters import COUNTED_REQUESTS, Usage
+from benchmarks.plan import BUSY, CROWDED, DELAYED, FEW_ROUNDS, LOOPBACK, OURS, Case
 from benchmarks.processes import Child, Failure
 from benchmarks.proxy import Proxy, delaying
 from benchmarks.results import Result, Turn
@@ -26,6 +26,7 @@ class _Player:
     def __init__(self, name: str, case: Case, child: Child, database: Database) -> None:
         self.name, self._case, self._child, self._database = name, case, child, database
         self._port: int | None = child.answer()
+        self._waited: int | None = None
 
     def warm_up(self) -> None:
         case = self._case
@@ -33,6 +34,12 @@ class _Player:
             # Drivers prepare a statement only once a connection has run it five times.
             in_use = min(case.tasks, case.connections)
             self._play(Demand(in_use, case.seconds / 2, in_use * (1 if case.heavy else 8)))
+        # With more tasks the proxy could not tell whose round trips it saw. Over HTTP the requests
+        # are not the contender's to send. Heavy work and the Mirror would take too long.
+        alone = case.network == DELAYED and case.tasks == 1 and self._port is None
+        if alone and not (case.heavy or case.mirror):
+            self._waited = self._child.ask(worker.COUNT_WAITS)
+            self._database.check_writes(case.work, COUNTED_REQUESTS, case.rows)
 
     def turn(self, number: int) -> Turn:
         case = self._case
@@ -54,6 +61,7 @@ class _Player:
         return replace(
             turn,
             per_second=count / timing.seconds,
+            waited_for=self._waited,
             p50_ms=1e3 * timing.p50,
             p99_ms=1e3 * timing.p99,
             peak_mib=usage.memory / 2**20,
@@ -83,7 +91,7 @@ def run_case(
     url = url.set(drivername=f"{url.get_backend_name()}+{case.driver}")
     if proxy is not None:
         url = url.set(host=HOST, port=proxy.port)
-    arguments = (case, url, database.tables.prefix, proxy and proxy.round_trips)
+    arguments = (case, url, database.tables.prefix, proxy and proxy.gauges)
     result = Result(case, {name: [] for name in case.contenders})
     with ExitStack() as stack:
         progress("warming up")
@@ -98,7 +106,8 @@ def run_case(
             progress(f"round {number + 1} of {case.rounds}")
             # To and fro, so that a drift in the machine's speed favours nobody.
             for player in players[:: -1 if number % 2 else 1]:
-                result.turns[player.name].append(player.turn(number))
+                if number < FEW_ROUNDS or player.name not in case.brief:
+                    result.turns[player.name].append(player.turn(number))
         for child in children.values():
             child.dismiss()
     return result

@@ -3,10 +3,22 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from benchmarks.plan import BUSY, CROWDED, DELAYED, LOOPBACK, OURS, POSTGRES, WORKS, tasks_of
+from benchmarks.plan import (
+    BUSY,
+    CROWDED,
+    DELAYED,
+    LOOPBACK,
+    OURS,
+    POSTGRES,
+    SESSIONS,
+    UNBATCHED,
+    WORKS,
+    tasks_of,
+)
 from benchmarks.results import Result, Spread
 
 _FLAT_MIB = 5.0
+_ALL_OURS = (*OURS, *SESSIONS, "direct-orm")
 
 
 @dataclass(frozen=True)
@@ -59,26 +71,60 @@ class _Judge:
         at_most: bool = False,
     ) -> Verdict:
         where = f"{driver}, {tasks_of(result.case.tasks)}" if result else driver
+        if result and result.case.network != LOOPBACK:
+            where += f", {result.case.network}"
         return Verdict(target, where, bound, at_most, measure(result) if result else None)
 
     def speed(
-        self, work: str, name: str, other: str, bound: float, drivers: Sequence[str] = POSTGRES
+        self,
+        work: str,
+        name: str,
+        other: str,
+        bound: float,
+        drivers: Sequence[str] = POSTGRES,
+        network: str = LOOPBACK,
+        tasks: int = BUSY,
     ) -> Iterator[Verdict]:
         for driver in drivers:
-            result = self._find(driver, work, LOOPBACK, BUSY)
+            result = self._find(driver, work, network, tasks)
             if result and other == "stock":
                 self._judged.add((result.case, name))
             target = f"{work}: {name} / {other}"
             yield self._verdict(target, driver, result, lambda r: r.ratio(name, other), bound)
 
-    def round_trips(self, name: str, bound: int) -> Iterator[Verdict]:
-        for driver in POSTGRES:
-            result = self._find(driver, "read", DELAYED, 1)
-            result = result or self._find(driver, "read", DELAYED, BUSY)
-            target = f"read: {name}, round trips"
+    def batch(self, bound: float, network: str, tasks: int) -> Verdict:
+        return self._verdict(
+            "batch: direct / the faster way in turn",
+            "psycopg",
+            self._find("psycopg", "batch", network, tasks),
+            lambda r: r.ratio_to_fastest("direct", UNBATCHED),
+            bound,
+        )
+
+    def waits(
+        self, work: str, name: str, bound: int, drivers: Sequence[str] = POSTGRES
+    ) -> Iterator[Verdict]:
+        for driver in drivers:
+            result = self._find(driver, work, DELAYED, 1)
+            target = f"{work}: {name}, round trips waited for"
             yield self._verdict(
-                target, driver, result, lambda r: r.figure(name, "round_trips"), bound, True
+                target, driver, result, lambda r: r.figure(name, "waited_for"), bound, True
             )
+
+    def long_stream(self, bound: float) -> Iterator[Verdict]:
+        """Stock takes up to half a minute, so unless it ran, its pace in `stream` stands in."""
+        for driver in POSTGRES:
+            short, long = (self._find(driver, w, LOOPBACK, 1) for w in ("stream", "long-stream"))
+            if not (short and long) or "stock" in long.turns:
+                yield from self.speed("long-stream", "direct", "stock", bound, [driver])
+                continue
+            ours, stock = long.figure("direct", "per_second"), short.figure("stock", "per_second")
+            measured = None
+            if ours and stock:
+                scale = long.case.rows / (short.case.rows * stock.median)
+                measured = Spread(*(speed * scale for speed in ours))
+            target = "long-stream: direct / stock in stream, by the row"
+            yield Verdict(target, driver, bound, False, measured)
 
     def flat_memory(self) -> Iterator[Verdict]:
         for driver in POSTGRES:
@@ -103,7 +149,7 @@ class _Judge:
             result = self._find("oracledb", work, DELAYED, 1)
             if result is None and work == "long-stream":
                 continue
-            ratios = [result.ratio(name, name="round_trips") for name in OURS if result]
+            ratios = [result.ratio(name, name="round_trips") for name in _ALL_OURS if result]
             worst = max(filter(None, ratios), default=None)
             where = "oracledb" + (" on the Mirror" if result and result.case.mirror else "")
             yield Verdict(f"{work}: round trips / stock, the worst", where, 1, True, worst)
@@ -113,7 +159,7 @@ class _Judge:
         passed = []
         for result in self._results:
             case = result.case
-            for name in OURS:
+            for name in _ALL_OURS:
                 if (case, name) not in self._judged and (ratio := result.ratio(name)):
                     where = f"{case.driver}, {tasks_of(case.tasks)}, {case.network}"
                     verdict = Verdict(f"{case.work}: {name} / stock", where, 1, False, ratio)
@@ -132,16 +178,28 @@ def judge(results: Sequence[Result]) -> list[Verdict]:
     judge = _Judge(results)
     return [
         *judge.speed("read", "engine", "stock", 1.25),
-        *judge.round_trips("engine", 2),
+        *judge.waits("read", "engine", 2),
         *judge.speed("orm", "engine", "stock", 1.15),
+        *judge.speed("orm", "session", "stock", 1.5),
+        *judge.waits("orm", "session", 1),
+        *judge.speed("orm", "session-lazy", "stock", 1.9),
+        *judge.speed("orm", "session", "stock", 2.2, network=DELAYED, tasks=1),
+        *judge.speed("http", "session", "stock", 1.2, ["asyncpg"]),
         *judge.speed("http", "lazy-loading", "session", 0.95),
         *judge.speed("read", "engine-lazy", "stock", 1.7),
-        *judge.round_trips("engine-lazy", 1),
+        *judge.waits("read", "engine-lazy", 1),
         *judge.speed("read", "direct", "stock", 4, ["asyncpg"]),
         *judge.speed("read", "direct", "raw-no-reset", 1, ["asyncpg"]),
+        *judge.speed("object", "direct", "tortoise", 1.2, ["asyncpg"]),
+        *judge.speed("object", "direct", "oxyde", 1, ["asyncpg"]),
+        *judge.speed("objects", "direct", "oxyde", 1, ["asyncpg"]),
+        judge.batch(1.5, LOOPBACK, BUSY),
+        judge.batch(4, DELAYED, BUSY),
+        judge.batch(4, DELAYED, 1),
+        *judge.waits("batch", "direct", 1, ["psycopg"]),
         *judge.speed("fetch", "direct", "raw", 0.8, ["asyncpg"]),
         *judge.speed("stream", "direct", "stock", 4),
-        *judge.speed("long-stream", "direct", "stock", 4),
+        *judge.long_stream(4),
         *judge.flat_memory(),
         *judge.speed("load", "direct", "stock", 4),
         *judge.crowding("p99 / p50", "p99_ms", "p50_ms", 2, True),

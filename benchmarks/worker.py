@@ -3,7 +3,6 @@
 import asyncio
 import gc
 from contextlib import AsyncExitStack
-from ctypes import c_longlong
 from multiprocessing.connection import Connection
 
 from sqlalchemy import URL
@@ -12,25 +11,29 @@ from benchmarks import web
 from benchmarks.contenders import class_of
 from benchmarks.contenders.base import Contender
 from benchmarks.data import BATCH, Tables
-from benchmarks.meters import Meters
+from benchmarks.meters import Meters, count_waits
 from benchmarks.plan import Case
+from benchmarks.proxy import Gauges
 from benchmarks.traffic import Demand, drive
 from benchmarks.works import check_every_value, request_for
 
+COUNT_WAITS = "count the round trips that a request waits for"
+
 
 def main(
-    pipe: Connection, name: str, case: Case, url: URL, prefix: str, round_trips: c_longlong | None
+    pipe: Connection, name: str, case: Case, url: URL, prefix: str, gauges: Gauges | None
 ) -> None:
+    kind = class_of(name, case.driver)  # Imports a rival, whose modules are then frozen too.
     # The collector stays on, but need not walk the libraries that only other contenders use.
     gc.freeze()
     # Until it has freed a large block, glibc maps new memory for each of asyncio's socket reads.
     # A service is long past that point, and no contender should get there before another.
     bytearray(2**20)
-    contender = class_of(name, case.driver)(name, case, url, Tables(prefix))
-    asyncio.run(_obey(pipe, contender, round_trips))
+    contender = kind(name, case, url, Tables(prefix))
+    asyncio.run(_obey(pipe, contender, gauges))
 
 
-async def _obey(pipe: Connection, contender: Contender, round_trips: c_longlong | None) -> None:
+async def _obey(pipe: Connection, contender: Contender, gauges: Gauges | None) -> None:
     async with AsyncExitStack() as stack:
         await contender.open(stack)
         await _wake(contender, 8)
@@ -38,13 +41,17 @@ async def _obey(pipe: Connection, contender: Contender, round_trips: c_longlong 
         port = None
         if contender.case.work == "http":
             port = await stack.enter_async_context(web.serving(contender))
-        meters = Meters(round_trips)
+        meters = Meters(gauges)
         await check_every_value(contender)
         pipe.send(port)
 
         while demand := await asyncio.to_thread(pipe.recv):
             gc.collect()
             await _wake(contender, 2)
+            if demand == COUNT_WAITS:
+                assert gauges is not None
+                pipe.send(await count_waits(request, gauges))
+                continue
             await meters.start()
             if port is None:
                 timing = await drive(request, demand)

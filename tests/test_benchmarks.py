@@ -8,20 +8,22 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, ExitStack
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import psutil
 import pytest
 from sqlalchemy import make_url
 
-from benchmarks import report
-from benchmarks.contenders.direct import Direct
+from benchmarks import options, report
+from benchmarks.contenders import class_of
 from benchmarks.data import WrongResult, item, prepared
 from benchmarks.options import parse
-from benchmarks.plan import CONTENDERS, OURS, WORKS
+from benchmarks.plan import CONTENDERS, FEW_ROUNDS, OURS, RIVALS, WORKS
 from benchmarks.proxy import DELAY, delaying
 from benchmarks.results import Result, Turn
+from benchmarks.runner import run
 from benchmarks.targets import judge
 from benchmarks.traffic import Demand, drive
 from benchmarks.works import check_every_value, request_for
@@ -55,7 +57,7 @@ def test_a_quick_run_does_every_work_with_every_contender(start, tmp_path):
     assert child.returncode == 0, progress
     assert "Traceback" not in progress
     assert "Warning" not in progress
-    assert "| read: engine, round trips " in output.partition("## Targets")[2]
+    assert "| read: engine, round trips waited for " in output.partition("## Targets")[2]
     assert output.partition("## Targets")[2] in (tmp_path / "results.md").read_text()
 
     found = json.loads((tmp_path / "results.json").read_text())["cases"]
@@ -64,22 +66,31 @@ def test_a_quick_run_does_every_work_with_every_contender(start, tmp_path):
         here = [case for case in found if case["driver"] == driver]
         assert {case["work"] for case in here} == WORKS.keys() - {"long-stream"}
         missing = CONTENDERS.keys() - {name for case in here for name in case["contenders"]}
-        assert missing == (set() if driver == "asyncpg" else {"raw-no-reset"})
+        assert missing == (set() if driver == "asyncpg" else {"raw-no-reset", *RIVALS})
     for case in found:
         wanted = {"cpu_us", "round_trips"} if case["network"] == "1ms" else {"cpu_us"}
         if not case["mirror"]:
-            wanted |= {"times_stock", "per_second", "p50_ms", "p99_ms", "peak_mib"}
+            wanted |= {"per_second", "p50_ms", "p99_ms", "peak_mib"}
+            if case["network"] == "1ms":
+                wanted.add("times_stock")
+                if case["work"] != "http" and not WORKS[case["work"]].heavy:
+                    wanted.add("waited_for")
         for figures in case["contenders"].values():
             assert {name for name, value in figures.items() if value} == {*wanted, "turns"}
 
-    key = {"driver": "asyncpg", "work": "read", "network": "1ms"}
-    (reads,) = [case["contenders"] for case in found if key.items() <= case.items()]
-    trips = {name: reads[name]["round_trips"]["median"] for name in reads if name not in OURS}
-    assert trips == {"stock": 3, "stock-ping": 6, "raw": 2, "raw-no-reset": 1}
+    def counted(work, figure):
+        key = {"driver": "asyncpg", "work": work, "network": "1ms"}
+        (figures,) = [case["contenders"] for case in found if key.items() <= case.items()]
+        return {name: figures[name][figure]["median"] for name in figures if name not in OURS}
+
+    trips = {"stock": 3, "stock-ping": 6, "raw": 2, "raw-no-reset": 1}
+    assert counted("read", "round_trips") == counted("read", "waited_for") == trips
+    assert counted("batch", "waited_for") == {"stock": 12, "in-turn": 10, "in-transaction": 11}
+    assert counted("object", "waited_for") == {"stock": 3} | dict.fromkeys(RIVALS, 1)
     labels = set(ElementTree.parse(tmp_path / "chart.svg").getroot().itertext())
     assert {"asyncpg", "psycopg", "ORM get", *CONTENDERS.values()} <= labels
     headlines = set(ElementTree.parse(tmp_path / "headlines.svg").getroot().itertext())
-    assert {"asyncpg", "psycopg", "Core read, direct API"} <= headlines
+    assert {"asyncpg", "psycopg", "Batch, 1 task, 1 ms of network"} <= headlines
 
 
 def test_an_interrupted_run_leaves_a_users_server_as_it_was(start, postgres, tmp_path):
@@ -124,18 +135,22 @@ async def test_wrong_reads_and_lost_writes_are_caught(postgres):
     url = make_url(postgres.url)
     with prepared(url, 1) as database:
         async with AsyncExitStack() as stack:
-            fetching, streaming = (
-                Direct("direct", cases(f"--quick --work {work}")[0], url, database.tables)
-                for work in ("fetch", "stream")
-            )
-            await fetching.open(stack)
-            await streaming.open(stack)
+
+            async def opened(name, work):
+                case = cases(f"--quick --work {work}")[0]
+                contender = class_of(name, case.driver)(name, case, url, database.tables)
+                await contender.open(stack)
+                return contender
+
+            fetching, streaming = await opened("direct", "fetch"), await opened("direct", "stream")
+            objects, batch = await opened("session", "objects"), await opened("in-turn", "batch")
             items = database.tables.items.name
             postgres.sql(f"update {items} set name = 'other' where id = 5")
-            with pytest.raises(WrongResult, match=r"a fetched row.*other"):
-                await check_every_value(fetching)
+            for contender in (fetching, objects, batch):
+                with pytest.raises(WrongResult, match=r"item number 5.*other"):
+                    await check_every_value(contender)
             postgres.sql(f"delete from {items} where id = 5")
-            for contender in (fetching, streaming):
+            for contender in (fetching, streaming, objects):
                 with pytest.raises(WrongResult):
                     await drive(request_for(contender), Demand(1, 0, 1))
             await fetching.write(item(1))
@@ -169,11 +184,72 @@ def test_the_proxy_delays_and_counts_round_trips():
                 assert time.monotonic() - before >= DELAY
             server.sendall(b"c")
             assert client.recv(1) == b"c"
-        assert proxy.round_trips.value == 3
+        assert (proxy.gauges.round_trips, proxy.gauges.chain) == (3, 3)
+
+
+@pytest.mark.parametrize("connections", [1, 2])
+def test_round_trips_that_overlap_are_waited_for_once(connections):
+    with ExitStack() as stack:
+        listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        proxy = stack.enter_context(delaying(*listener.getsockname()))
+        pairs = [
+            (
+                stack.enter_context(socket.create_connection(("127.0.0.1", proxy.port))),
+                stack.enter_context(listener.accept()[0]),
+            )
+            for _ in range(connections)
+        ]
+
+        def send(sender, receiver):
+            sender.sendall(b"a")
+            assert receiver.recv(1) == b"a"
+
+        rollback, next_read = pairs[0], pairs[-1]
+        for client, server in (rollback, next_read):
+            send(client, server)
+        for client, server in (rollback, next_read):
+            send(server, client)
+        assert (proxy.gauges.round_trips, proxy.gauges.chain) == (connections, 1)
+
+        for client, server in (rollback, next_read):  # Now the read waits for the rollback.
+            send(client, server)
+            send(server, client)
+        assert proxy.gauges.chain == 3
+
+
+def test_contenders_with_no_target_leave_after_a_few_rounds(postgres):
+    (case,) = cases("--work load --driver asyncpg --seconds 0")
+    (result,) = run([replace(case, rows=10)], make_url(postgres.url), [], lambda text: None)
+    rounds = {name: len(turns) for name, turns in result.turns.items()}
+    assert rounds == {"stock": 5, "engine": FEW_ROUNDS, "direct": 5, "raw": FEW_ROUNDS}
+    assert cases("--work load --rounds 5")[0].brief == ()
+
+
+def test_rivals_that_are_not_installed_are_left_out_unless_named(monkeypatch, capsys):
+    assert parse([]).notice is None
+    monkeypatch.setattr(options, "find_spec", lambda name: name == "psqlpy" or None)
+    chosen = parse([])
+    assert {name for case in chosen.cases for name in case.contenders if name in RIVALS} == {
+        "psqlpy"
+    }
+    assert chosen.notice == ("Left out oxyde, tortoise: not installed (pip install -e '.[rivals]')")
+    assert parse(["--work", "read"]).notice is None
+    with pytest.raises(SystemExit):
+        cases("--contender direct oxyde")
+    assert "--contender oxyde: not installed (pip install" in capsys.readouterr().err
+
+
+def test_no_process_that_forks_imports_a_rival(pytestconfig):
+    program = (
+        "import sys, benchmarks.__main__ as main, benchmarks.runner; main.parse([]);"
+        f"print(sys.modules.keys() & {set(RIVALS)})"
+    )
+    command = [sys.executable, "-c", program]
+    assert subprocess.check_output(command, cwd=pytestconfig.rootpath, text=True) == "set()\n"
 
 
 def turns(*speeds):
-    return [Turn(1, 1.0, 1.0, speed, 1.0, 1.5, 1.0, speed) for speed in speeds]
+    return [Turn(1, 1.0, 1.0, speed, 1.0, 1.5, 1.0, speed, 1) for speed in speeds]
 
 
 def test_a_target_is_judged_by_the_median_of_paired_ratios():
@@ -188,6 +264,26 @@ def test_a_target_is_judged_by_the_median_of_paired_ratios():
         "| read: engine-lazy / stock | asyncpg, 50 tasks | at least 1.7 | 1.60 | NO |",
     ]
     assert lines[-1].startswith("1 hold, 1 do not")
+
+
+def verdict_on(target, results):
+    return next(v for v in judge(results) if v.target.startswith(target) and v.measured)
+
+
+@pytest.mark.parametrize("slow", ["in-turn", "in-transaction"])
+def test_a_batch_is_judged_against_the_faster_way_in_turn(slow):
+    (case,) = cases("--work batch --driver psycopg --network loopback")
+    measured = {"direct": turns(140), "in-turn": turns(100), "in-transaction": turns(100)}
+    verdict = verdict_on("batch: direct /", [Result(case, measured | {slow: turns(50)})])
+    assert (verdict.measured.median, verdict.holds) == (1.4, False)
+
+
+def test_a_long_stream_is_set_against_stock_by_the_row():
+    short, long = cases("--work stream long-stream --driver asyncpg")
+    results = [Result(short, {"stock": turns(2)}), Result(long, {"direct": turns(1)})]
+    assert verdict_on("long-stream: direct / stock", results).measured.median == 5
+    results[1].turns["stock"] = turns(0.5)
+    assert verdict_on("long-stream: direct / stock", results).measured.median == 2
 
 
 def test_the_default_run_measures_every_target_and_names_each_slow_row():
@@ -215,6 +311,7 @@ def test_only_a_named_work_runs_outside_its_usual_settings():
         ("--tasks 0", "'0' is not a whole number above 0"),
         ("--seconds nan", "'nan' is not a number of seconds"),
         ("--work orm --contender raw", "no case fits"),
+        ("--contender psqlpy --connections 1", "psqlpy: needs --connections 2 or more"),
         ("--url mysql://db/shop", "mysql"),
         ("--url postgres://db/shop --driver oracledb", "--driver oracledb cannot reach"),
         ("--url postgres:///shop?host=/run", "Add --network loopback"),

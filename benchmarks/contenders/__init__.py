@@ -1,18 +1,30 @@
 """The ways to reach a database that are compared."""
 
+from importlib import import_module
+
 from benchmarks.contenders import direct, engines, raw
 from benchmarks.contenders.base import Contender
+from benchmarks.plan import RIVALS
 
 _RAW: dict[str, type[Contender]] = {
     "asyncpg": raw.Asyncpg,
     "psycopg": raw.Psycopg,
     "oracledb": raw.Oracledb,
 }
+_OTHERS: dict[str, type[Contender]] = {
+    "lazy-loading": engines.LazilyLoading,
+    "direct": direct.Direct,
+    "direct-orm": direct.OrmObjects,
+    "in-turn": direct.InTurn,
+    "in-transaction": direct.InTurn,
+}
 
 
 def class_of(name: str, driver: str) -> type[Contender]:
+    """For the contender's own process only: a Rust library's threads would not survive a fork."""
+    if name in RIVALS:
+        rival: type[Contender] = import_module(f"{__name__}.rivals.{name}").Rival
+        return rival
     if name.startswith("raw"):
         return _RAW[driver]
-    if name == "lazy-loading":
-        return engines.LazilyLoading
-    return direct.Direct if name == "direct" else engines.Engine
+    return _OTHERS.get(name, engines.Engine)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from typing import Any
 
+from sqlalchemy import select
 from sqlalchemy.ext.asyncio import AsyncEngine, async_sessionmaker, create_async_engine
-from sqlalchemy.orm import registry
 
 import asyncdb
 from benchmarks.contenders.base import (
@@ -15,6 +15,8 @@ from benchmarks.contenders.base import (
     Values,
     as_mapping,
     libpq_string,
+    orm_class,
+    values_of,
 )
 from benchmarks.data import BATCH, Item
 from benchmarks.plan import SESSIONS
@@ -28,8 +30,7 @@ class Engine(Contender):
         self.batched = self.sql.many.execution_options(yield_per=BATCH)
         maker = asyncdb.async_sessionmaker if self.name in SESSIONS else async_sessionmaker
         self.sessions = maker(self.engine, expire_on_commit=False)
-        self.model: Any = type("Item", (), {})
-        registry().map_imperatively(self.model, self.tables.items)
+        self.model = orm_class(self.tables)
 
     def _engine(self) -> AsyncEngine:
         options: dict[str, Any] = {"pool_size": self.case.connections, "max_overflow": 0}
@@ -37,7 +38,7 @@ class Engine(Contender):
         if self.case.driver == "oracledb" and "stream" in self.case.work:
             options["arraysize"] = BATCH  # As the others have it. yield_per does not set it.
         if not self.name.startswith("stock"):
-            lazy = self.name == "engine-lazy"
+            lazy = self.name in ("engine-lazy", "session-lazy")
             return asyncdb.create_async_engine(self.url, lazy_begin=lazy, **options)
         options["pool_pre_ping"] = self.name == "stock-ping"
         if self.case.driver == "asyncpg":
@@ -52,8 +53,20 @@ class Engine(Contender):
 
     async def get(self, key: int) -> Values:
         async with self.sessions() as session:
-            found: Any = await session.get(self.model, key)
-            return found.id, found.name, found.quantity, found.added
+            return values_of(await session.get(self.model, key))
+
+    async def objects(self, last: int) -> Sequence[Any]:
+        model = self.model
+        async with self.sessions() as session:
+            found = await session.scalars(select(model).where(model.id <= last).order_by(model.id))
+            return found.all()
+
+    async def read_each(self, keys: Sequence[int]) -> Sequence[Values]:
+        async with self.engine.connect() as connection:
+            return [
+                (await connection.execute(statement, {"item": key})).one()
+                for statement, key in zip(self.sql.each, keys, strict=True)
+            ]
 
     async def write(self, row: Item) -> None:
         async with self.engine.begin() as connection:

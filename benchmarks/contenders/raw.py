@@ -12,7 +12,7 @@ from benchmarks.contenders.base import PATIENCE, Contender, Values, libpq_string
 from benchmarks.data import BATCH, Item, Tables
 
 
-class _Sql:
+class Sql:
     def __init__(self, tables: Tables, mark: str) -> None:
         marks = [mark.format(number) for number in (1, 2, 3, 4)]
         items = f"select id, name, quantity, added from {tables.items.name}"
@@ -22,7 +22,7 @@ class _Sql:
         self.insert = f"insert into {tables.sink.name} values ({', '.join(marks)})"
 
 
-async def _no_reset(connection: object) -> None:
+async def no_reset(connection: object) -> None:
     pass
 
 
@@ -32,10 +32,10 @@ class Asyncpg(Contender):
             libpq_string(self.url),
             min_size=self.in_use,
             max_size=self.case.connections,
-            reset=_no_reset if self.name == "raw-no-reset" else None,
+            reset=no_reset if self.name == "raw-no-reset" else None,
         )
         self.pool: Any = await stack.enter_async_context(pool)
-        self.sql = _Sql(self.tables, "${}")
+        self.sql = Sql(self.tables, "${}")
 
     async def read(self, key: int) -> Any:
         return await self.pool.fetchrow(self.sql.one, key)
@@ -71,7 +71,7 @@ class Psycopg(Contender):
         )
         await stack.enter_async_context(self.pool)
         await self.pool.wait()
-        self.sql = _Sql(self.tables, "%s")
+        self.sql = Sql(self.tables, "%s")
 
     async def read(self, key: int) -> Values:
         async with self.pool.connection() as connection:
@@ -117,7 +117,7 @@ class Oracledb(Contender):
             min=self.in_use, max=self.case.connections, **arguments
         )
         stack.push_async_callback(self.pool.close, force=True)
-        self.sql = _Sql(self.tables, ":{}")
+        self.sql = Sql(self.tables, ":{}")
 
     async def read(self, key: int) -> Any:
         async with self.pool.acquire() as connection:

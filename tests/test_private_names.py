@@ -108,6 +108,7 @@ def test_sqlalchemys_names(postgres_url):
         (engine.pool, "_do_return_conn(record) _invalidate(connection,exception,_checkin)"),
         (AsyncResult(result), "_real_result _onerow_getter _unique_filter_state"),
         (BufferedRowCursorFetchStrategy, "_rowbuffer"),
+        (result.context, "_dbapi_connection"),
         (AsyncEngine, "_connection_cls"),
         (connection, "_has_events"),
         (engine, "_has_events"),

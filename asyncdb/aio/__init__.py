@@ -1,5 +1,6 @@
 """The direct API, and engines on the same pool."""
 
+from asyncdb.aio.direct.batch import Batch, BatchResult
 from asyncdb.aio.direct.connection import Connection
 from asyncdb.aio.direct.listener import Listener
 from asyncdb.aio.direct.pool import Pool, connect
@@ -24,6 +25,8 @@ from asyncdb.notification import Notification
 from asyncdb.stats import PoolStats
 
 __all__ = [
+    "Batch",
+    "BatchResult",
     "CheckViolation",
     "CommitOutcomeUnknown",
     "Connection",

@@ -37,7 +37,7 @@ _QUERY = re.compile(r"[\s(]*(select|with|values|table)\b")
 # INTO stands in INSERT, MERGE and SELECT INTO. UPDATE after FOR or KEY only locks.
 _WRITES = re.compile(r"\binto\b|\bdelete from\b|(?<!for )(?<!key )\bupdate\b|;\s*\w")
 _ORDINARY = re.compile(r"[\s(]*(select|with|insert|update|delete|savepoint|release|commit)\b")
-# A table's name, which a list of columns follows.
+# A table's name, which a list of columns follows. A word of `_SYNTAX` takes its place.
 _TARGET = re.compile(r"\binto [\w.$#]+")
 # More words that a parenthesis may follow in a statement that changes no setting.
 _HARMLESS = frozenset({"conflict", "nextval", "now", "returning", "set"})
@@ -101,7 +101,7 @@ def is_ordinary(sql: str, database: str) -> bool:
 @lru_cache(maxsize=512)
 def _is_ordinary(sql: str, database: str) -> bool:
     words = _words(sql, database)
-    calls = _CALL.findall(_TARGET.sub(" ", words))
+    calls = _CALL.findall(_TARGET.sub("values", words))
     return (
         _ORDINARY.match(words) is not None
         and ";" not in words

@@ -33,8 +33,9 @@ Schemas: TypeAlias = SchemaTranslateMapType | None
 Into: TypeAlias = type | None
 
 _CACHE_SIZE = 500
-# Stands in for the driver's connection where the execution context's cursor is never used.
-_NO_CURSORS = SimpleNamespace(cursor=lambda: None)
+# Stands in for the driver's connection where the execution context's cursor is never used, or is
+# not needed until `set_up_cursor`.
+NO_CURSORS = SimpleNamespace(cursor=lambda: None)
 
 
 class _Shape:
@@ -150,6 +151,18 @@ class Statements:
         except Exception as error:
             raise self.wrap(error, str(entry.shape.compiled), list(rows), always=True) from error
 
+    def set_up_cursor(self, query: Query, native: object) -> object:
+        """Give a query that was bound with `NO_CURSORS` its cursor."""
+        context = query.context
+        assert context is not None
+        private.give_cursor(context, native)
+        try:
+            private.prepare_cursor(context)
+        except Exception as error:
+            context.cursor.close()
+            raise self.wrap(error, query.sql, query.parameters, always=True) from error
+        return context.cursor
+
     def returned(self, query: Query, result: Result) -> Result:
         """The result, with the rows of an Oracle RETURNING moved in from its variables."""
         if query.context and (found := private.returned_by_variables(query.context)) is not None:
@@ -162,7 +175,7 @@ class Statements:
         described = shape.described
         if described is None or (described[0] is not description and described[0] != description):
             given = [query.given] if query.given else []
-            context = query.context or self._context(entry, given, None, _NO_CURSORS)
+            context = query.context or self._context(entry, given, None, NO_CURSORS)
             described = shape.described = (
                 description,
                 RowMaker.describe(context, description),
@@ -274,8 +287,8 @@ class Statements:
         into: Into,
         many: bool,
     ) -> Query:
-        context = self._context(entry, rows, schemas, _NO_CURSORS if native is None else native)
-        if native is not None:
+        context = self._context(entry, rows, schemas, NO_CURSORS if native is None else native)
+        if native is not None and native is not NO_CURSORS:
             private.prepare_cursor(context)
         values = context.parameters if many else context.parameters[0]
         query = Query(entry, context.statement, values, None, into)

@@ -125,6 +125,12 @@ def prepare_cursor(context: DefaultExecutionContext) -> None:
         context.dialect.do_set_input_sizes(context.cursor, sizes, context)
 
 
+def give_cursor(context: DefaultExecutionContext, dbapi_connection: Any) -> None:
+    """Give a context that was made without a connection a new cursor on this one."""
+    context._dbapi_connection = dbapi_connection
+    context.cursor = context.create_cursor()
+
+
 def returned_by_variables(
     context: DefaultExecutionContext,
 ) -> tuple[Description, list[DriverRow]] | None:

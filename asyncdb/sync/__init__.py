@@ -16,6 +16,7 @@ from asyncdb.errors import (
 )
 from asyncdb.notification import Notification
 from asyncdb.stats import PoolStats
+from asyncdb.sync.direct.batch import Batch, BatchResult
 from asyncdb.sync.direct.connection import Connection
 from asyncdb.sync.direct.listener import Listener
 from asyncdb.sync.direct.pool import Pool, connect
@@ -25,6 +26,8 @@ from asyncdb.sync.engine.create import create_engine
 from asyncdb.sync.engine.to_direct import connection_of, pool_of
 
 __all__ = [
+    "Batch",
+    "BatchResult",
     "CheckViolation",
     "CommitOutcomeUnknown",
     "Connection",

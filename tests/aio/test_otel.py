@@ -149,3 +149,18 @@ async def test_pool_metrics(pg_url, make_engine, sdk):
     assert (len(sdk.spans()), read(metric.DB_CLIENT_CONNECTION_COUNT)) == (before, {})
     sdk.start()
     assert read(metric.DB_CLIENT_CONNECTION_COUNT) == {"idle": 2, "used": 0}
+
+
+async def test_each_statement_of_a_batch_is_a_span(pool, items, sdk):
+    await pool.execute(select(items))
+    sdk.start()
+    with pytest.raises(db.UniqueViolation):
+        async with pool.batch() as batch:
+            batch.execute(items.delete())
+            batch.execute(insert(items), {"id": 1})
+            batch.execute(insert(items), {"id": 1})
+    assert [(span.name, span.status.is_ok) for span in sdk.spans()] == [
+        ("DELETE", True),
+        ("INSERT", True),
+        ("INSERT", False),
+    ]

@@ -12,6 +12,8 @@ from asyncdb.runtime import on_threads as runtime
 from tests.support.twins import sync_run
 
 DUAL = "select 1 from dual"
+# With an older driver, a batch runs in turn.
+HAS_PIPELINES = int(oracledb.__version__.partition(".")[0]) >= 26
 TWO_PHASE = ("tpc_begin", "tpc_prepare", "tpc_commit", "tpc_rollback", "tpc_recover")
 
 

@@ -17,6 +17,12 @@ async def rows(pool: asyncdb.Pool) -> None:
         async for number, name in stream:
             assert_type(number, int)
             assert_type(name, str)
+    async with pool.batch() as batch:
+        assert_type(batch, asyncdb.Batch)
+        assert_type(batch.fetch_all(USERS), asyncdb.BatchResult[list[Row[int, str]]])
+        assert_type(batch.fetch_one(USERS).result(), Row[int, str] | None)
+        assert_type(batch.fetch_value(USERS).result(), int | None)
+        assert_type(batch.execute(USERS).result(), int)
 
     row = (await pool.fetch_all(USERS))[0]
     row[0].upper()  # wrong

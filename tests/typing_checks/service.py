@@ -258,3 +258,13 @@ def the_rest() -> None:
         asyncdb.SerializationFailure,
     ):
         asyncdb.otel.uninstrument()
+
+
+async def batches(pool: Pool) -> None:
+    async with pool.batch() as batch:
+        assert_type(batch, asyncdb.Batch)
+        count = batch.execute_many("delete from users where id = :id", [{"id": 1}])
+        number = batch.fetch_value(select(column("id", Integer)))
+        await batch.execute("select 1")  # wrong
+    assert_type(count, asyncdb.BatchResult[int])
+    assert_type(number.result(), int | None)

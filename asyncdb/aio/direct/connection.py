@@ -13,6 +13,8 @@ from sqlalchemy import Row
 from sqlalchemy.sql.selectable import TypedReturnsRows
 
 from asyncdb.aio.direct import bulk
+from asyncdb.aio.direct.batch import Batch
+from asyncdb.aio.direct.batch_sending import Sending
 from asyncdb.aio.direct.composite_context import StreamContext, TransactionContext
 from asyncdb.aio.direct.queries import OneOrMany, Outcome, Queries, run_query
 from asyncdb.aio.direct.scope import TransactionScope
@@ -100,6 +102,16 @@ class Connection(Queries):
             return outcome
         finally:
             scope.lock.release()
+
+    def batch(self) -> Batch:
+        """A block that collects statements, and runs them together at its end, all or nothing.
+
+        They are one transaction, or a savepoint if one is open.
+        """
+        return Batch(self._statements, self._scope.checkout.schemas, self._send_batch)
+
+    async def _send_batch(self, sending: Sending) -> None:
+        await sending.send(self._scope)
 
     def transaction(
         self,

@@ -15,6 +15,8 @@ from sqlalchemy import URL, Engine, Row, exc
 from sqlalchemy.sql.selectable import TypedReturnsRows
 
 from asyncdb.aio.direct.backing import BackingDialect, BackingPool, new_backing_engine
+from asyncdb.aio.direct.batch import Batch
+from asyncdb.aio.direct.batch_sending import Sending
 from asyncdb.aio.direct.composite_context import CompositeContext, StreamContext, TransactionContext
 from asyncdb.aio.direct.connection import Connection
 from asyncdb.aio.direct.listener import Listener
@@ -301,6 +303,14 @@ class Pool(Queries):
             return await run_query(physical, *args, all_or_nothing=True)
         finally:
             loop_pool.release(physical)
+
+    def batch(self) -> Batch:
+        """See `Connection.batch`. A connection is borrowed only when the block ends."""
+        return Batch(self._statements, self._schemas, self._send_batch)
+
+    async def _send_batch(self, sending: Sending) -> None:
+        async with await self._connection_for_block() as connection:
+            await connection._send_batch(sending)
 
     def transaction(
         self,

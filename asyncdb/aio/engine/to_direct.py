@@ -11,6 +11,7 @@ from typing import Any, cast
 import sqlalchemy
 from sqlalchemy import exc, orm
 
+from asyncdb.aio.direct.batch_sending import Sending
 from asyncdb.aio.direct.composite_context import TransactionContext
 from asyncdb.aio.direct.connection import Connection
 from asyncdb.aio.direct.pool import Pool
@@ -148,6 +149,10 @@ class _EngineConnection(Connection):
     ) -> Outcome:
         async with self._in_turn():
             return await super()._run(statement, parameters, many, into)
+
+    async def _send_batch(self, sending: Sending) -> None:
+        async with self._in_turn():
+            await super()._send_batch(sending)
 
     async def copy_in(self, *args: Any, **kw: Any) -> int:
         async with self._in_turn():

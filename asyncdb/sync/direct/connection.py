@@ -19,6 +19,8 @@ from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
 from asyncdb.sql.statements import Into, Parameters, Statement
 from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.sync.direct import bulk
+from asyncdb.sync.direct.batch import Batch
+from asyncdb.sync.direct.batch_sending import Sending
 from asyncdb.sync.direct.composite_context import StreamContext, TransactionContext
 from asyncdb.sync.direct.queries import OneOrMany, Outcome, Queries, run_query
 from asyncdb.sync.direct.scope import TransactionScope
@@ -101,6 +103,16 @@ class Connection(Queries):
             return outcome
         finally:
             scope.lock.release()
+
+    def batch(self) -> Batch:
+        """A block that collects statements, and runs them together at its end, all or nothing.
+
+        They are one transaction, or a savepoint if one is open.
+        """
+        return Batch(self._statements, self._scope.checkout.schemas, self._send_batch)
+
+    def _send_batch(self, sending: Sending) -> None:
+        sending.send(self._scope)
 
     def transaction(
         self,

@@ -26,6 +26,8 @@ from asyncdb.sql.statements import Into, Parameters, Statement
 from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.stats import PoolStats
 from asyncdb.sync.direct.backing import BackingDialect, BackingPool, new_backing_engine
+from asyncdb.sync.direct.batch import Batch
+from asyncdb.sync.direct.batch_sending import Sending
 from asyncdb.sync.direct.composite_context import (
     CompositeContext,
     StreamContext,
@@ -304,6 +306,14 @@ class Pool(Queries):
             return run_query(physical, *args, all_or_nothing=True)
         finally:
             loop_pool.release(physical)
+
+    def batch(self) -> Batch:
+        """See `Connection.batch`. A connection is borrowed only when the block ends."""
+        return Batch(self._statements, self._schemas, self._send_batch)
+
+    def _send_batch(self, sending: Sending) -> None:
+        with self._connection_for_block() as connection:
+            connection._send_batch(sending)
 
     def transaction(
         self,

@@ -14,6 +14,7 @@ from asyncdb.connection_state import ConnectionState
 from asyncdb.errors import Diagnosis, mark, not_supported
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.runtime import sockets
+from asyncdb.sync.drivers.flight import Flight, Frame, Step
 from asyncdb.values import (
     BoundValues,
     Description,
@@ -108,6 +109,8 @@ class Driver(ABC):
     autocommit = False
     # What the borrower's statements must not run without. Only `use_settings` changes it.
     settings: TransactionSettings | None = None
+    # The latest failure came from an outdated prepared statement, which had not started to run.
+    met_stale_statement = False
 
     def __init__(self, native: Any, engine_state: EngineState) -> None:
         self.native = native
@@ -280,6 +283,22 @@ class Driver(ABC):
         cursor: DriverCursor | None = None,
     ) -> ServerCursor:
         """A statement that writes has run by the time this returns, even if nothing is fetched."""
+
+    # Batches
+
+    def can_frame(
+        self, steps: Sequence[Step], frame: Frame, tx_options: TransactionOptions
+    ) -> bool:
+        """Whether `run_flight` can take all the steps, and apply all or none by itself."""
+        return False
+
+    def flights_of(self, steps: Sequence[Step]) -> list[list[Step]]:
+        """Otherwise: the steps in groups. One with several is a flight with no frame."""
+        return [[step] for step in steps]
+
+    def run_flight(self, flight: Flight, tx_options: TransactionOptions) -> None:
+        """Send the steps together. This heeds `settings`, without `under_settings`."""
+        raise NotImplementedError
 
     # Transactions
 

@@ -17,6 +17,7 @@ from asyncdb.runtime import sqlalchemy_on_threads as sqlalchemy_side
 from asyncdb.settings import other_databases
 from asyncdb.settings.pool import PoolOptions
 from asyncdb.sql.statements import Into, Statement, Statements
+from asyncdb.sync.direct.batch_sending import Sending
 from asyncdb.sync.direct.composite_context import TransactionContext
 from asyncdb.sync.direct.connection import Connection
 from asyncdb.sync.direct.pool import Pool
@@ -149,6 +150,10 @@ class _EngineConnection(Connection):
     ) -> Outcome:
         with self._in_turn():
             return super()._run(statement, parameters, many, into)
+
+    def _send_batch(self, sending: Sending) -> None:
+        with self._in_turn():
+            super()._send_batch(sending)
 
     def copy_in(self, *args: Any, **kw: Any) -> int:
         with self._in_turn():

@@ -1,7 +1,7 @@
 """The python-oracledb driver: connecting, clean-up and errors.
 
-It is one object, written in three layers so that a statement pays for no delegation:
-`transactions.py`, then `execution.py`, then this module.
+It is one object, written in four layers so that a statement pays for no delegation:
+`transactions.py`, then `execution.py`, then `pipeline.py`, then this module.
 """
 
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ import oracledb
 
 from asyncdb import errors
 from asyncdb.aio.drivers.oracledb import codes as oracle_codes
-from asyncdb.aio.drivers.oracledb.execution import OracledbExecution
+from asyncdb.aio.drivers.oracledb.pipeline import OracledbPipeline
 from asyncdb.aio.drivers.oracledb.session import log_in, prove_in_step
 from asyncdb.aio.drivers.oracledb.transactions import Branch
 from asyncdb.runtime import on_asyncio as runtime
@@ -20,9 +20,10 @@ from asyncdb.runtime import sockets
 from asyncdb.values import EngineState
 
 _CLEANUP_TIMEOUT = 3.0
+_PIPELINE_GRACE = 1.0
 
 
-class OracledbDriver(OracledbExecution):
+class OracledbDriver(OracledbPipeline):
     @classmethod
     async def connect(cls, arguments: Mapping[str, Any], engine_state: EngineState) -> Self:
         try:
@@ -60,9 +61,16 @@ class OracledbDriver(OracledbExecution):
             await self.shield.run(lambda: prove_in_step(cursor))
 
     async def cancel(self) -> None:
+        # In a pipeline the driver drops the server's answer to a break, and its next call waits
+        # for that answer. So a break costs the connection, and is sent only if it is needed.
+        pipeline_ends = self._pipeline_ends
+        if pipeline_ends is not None and await pipeline_ends.wait(_PIPELINE_GRACE):
+            return
         if not self.closed:
             with suppress(oracledb.Error, OSError):
                 self.native.cancel()
+        if pipeline_ends is not None:
+            self.terminate()
 
     async def close(self) -> None:
         if self.closed or self._branch is Branch.PREPARED:

@@ -70,7 +70,7 @@ class OracledbExecution(OracledbTransactions):
             description: Any = active.description
             if description is None:
                 self.note_statement(sql)
-                return Result(rowcount=_count(sql, active, direct))
+                return Result(rowcount=row_count(sql, active, direct))
             rows = await active.fetchall()
             if direct and tx_options is None and self.in_transaction:
                 # The driver sends the autocommit flag with a query's first run only.
@@ -133,7 +133,7 @@ class OracledbExecution(OracledbTransactions):
 
         with self._using(cursor) as active:
             await self.call(run, tx_options, direct)
-            return Result(rowcount=_count(sql, active, direct))
+            return Result(rowcount=row_count(sql, active, direct))
 
     async def _undo_batch(self, has_savepoint: bool) -> None:
         self.native.autocommit = False
@@ -180,6 +180,6 @@ class OracledbExecution(OracledbTransactions):
             return OracleServerCursor(self, active)
 
 
-def _count(sql: str, cursor: oracledb.AsyncCursor, direct: bool) -> int:
+def row_count(sql: str, cursor: oracledb.AsyncCursor, direct: bool) -> int:
     """The driver says 0 for DDL and PL/SQL, where the direct API promises -1."""
     return cursor.rowcount if not direct or _DML.match(sql) else -1

@@ -386,7 +386,9 @@ class PostgresDriver(LocalSettings):
         stale = stale or (self._reused and report.suggests_schema_change)
         if stale:
             self.engine_state.schema += 1
-        return self._reused and report.nothing_ran and (stale or report.while_binding)
+        may_help = self._reused and report.nothing_ran and (stale or report.while_binding)
+        self.met_stale_statement = may_help
+        return may_help
 
     def turned_read_only(self, error: Exception) -> bool:
         if self.report(error).sqlstate != "25006" or self.wants_read_only:

@@ -1,7 +1,7 @@
 """The psycopg driver: connecting, notifications, clean-up and errors.
 
-It is one object, written in three layers so that a statement pays for no delegation:
-`transactions.py`, then `execution.py`, then this module.
+It is one object, written in four layers so that a statement pays for no delegation:
+`transactions.py`, then `execution.py`, then `pipeline.py`, then this module.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,14 +14,14 @@ from asyncdb.aio.drivers.postgres.driver import Role
 from asyncdb.aio.drivers.postgres.errors import Report
 from asyncdb.aio.drivers.psycopg import connect as psycopg_connect
 from asyncdb.aio.drivers.psycopg import private as psycopg_private
-from asyncdb.aio.drivers.psycopg.execution import PsycopgExecution
+from asyncdb.aio.drivers.psycopg.pipeline import PsycopgPipeline
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.runtime import sockets
 from asyncdb.settings.postgres import Host, Plan
 from asyncdb.values import EngineState
 
 
-class PsycopgDriver(PsycopgExecution):
+class PsycopgDriver(PsycopgPipeline):
     @classmethod
     async def connect(
         cls, plan: Plan, host: Host, engine_state: EngineState, timeout: float | None

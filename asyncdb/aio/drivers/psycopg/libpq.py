@@ -80,11 +80,11 @@ class Wire:
         self._start_clock()
         await self._flush()
 
-    def sync(self) -> runtime.Pending[list[PGresult]]:
+    def sync(self, replies: list[PGresult] | None = None) -> runtime.Pending[list[PGresult]]:
         """End the pipeline, send it and read its replies."""
         self.pgconn.pipeline_sync()
         self._pipeline = _ON
-        return self.results()
+        return self.results(replies=replies)
 
     async def sync_after_refusal(self, *, after_rows: bool = False) -> None:
         """libpq would not queue a statement. Send what it had taken, and leave pipeline mode."""
@@ -98,14 +98,18 @@ class Wire:
         return self.results()
 
     async def results(
-        self, source: Iterable[Buffer] | None = None, sink: Sink | None = None, by_row: bool = False
+        self,
+        source: Iterable[Buffer] | None = None,
+        sink: Sink | None = None,
+        by_row: bool = False,
+        replies: list[PGresult] | None = None,
     ) -> list[PGresult]:
         """Read every outstanding reply, serving COPY from `source` or into `sink`.
 
-        Raises the first error among them, once all are in.
+        Raises the first error among them, once all are in. The others are then left in `replies`.
         """
         pgconn = self.pgconn
-        results: list[PGresult] = []
+        results = [] if replies is None else replies
         failure = None
         self.busy = True
         self._start_clock()

@@ -1,8 +1,8 @@
 # Generated from asyncdb/aio/drivers/oracledb/driver.py by `make generate`. Do not edit.
 """The python-oracledb driver: connecting, clean-up and errors.
 
-It is one object, written in three layers so that a statement pays for no delegation:
-`transactions.py`, then `execution.py`, then this module.
+It is one object, written in four layers so that a statement pays for no delegation:
+`transactions.py`, then `execution.py`, then `pipeline.py`, then this module.
 """
 
 from collections.abc import Mapping
@@ -15,15 +15,16 @@ from asyncdb import errors
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.runtime import sockets
 from asyncdb.sync.drivers.oracledb import codes as oracle_codes
-from asyncdb.sync.drivers.oracledb.execution import OracledbExecution
+from asyncdb.sync.drivers.oracledb.pipeline import OracledbPipeline
 from asyncdb.sync.drivers.oracledb.session import log_in, prove_in_step
 from asyncdb.sync.drivers.oracledb.transactions import Branch
 from asyncdb.values import EngineState
 
 _CLEANUP_TIMEOUT = 3.0
+_PIPELINE_GRACE = 1.0
 
 
-class OracledbDriver(OracledbExecution):
+class OracledbDriver(OracledbPipeline):
     @classmethod
     def connect(cls, arguments: Mapping[str, Any], engine_state: EngineState) -> Self:
         try:
@@ -61,9 +62,16 @@ class OracledbDriver(OracledbExecution):
             self.shield.run(lambda: prove_in_step(cursor))
 
     def cancel(self) -> None:
+        # In a pipeline the driver drops the server's answer to a break, and its next call waits
+        # for that answer. So a break costs the connection, and is sent only if it is needed.
+        pipeline_ends = self._pipeline_ends
+        if pipeline_ends is not None and pipeline_ends.wait(_PIPELINE_GRACE):
+            return
         if not self.closed:
             with suppress(oracledb.Error, OSError):
                 self.native.cancel()
+        if pipeline_ends is not None:
+            self.terminate()
 
     def close(self) -> None:
         if self.closed or self._branch is Branch.PREPARED:

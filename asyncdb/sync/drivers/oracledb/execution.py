@@ -71,7 +71,7 @@ class OracledbExecution(OracledbTransactions):
             description: Any = active.description
             if description is None:
                 self.note_statement(sql)
-                return Result(rowcount=_count(sql, active, direct))
+                return Result(rowcount=row_count(sql, active, direct))
             rows = active.fetchall()
             if direct and tx_options is None and self.in_transaction:
                 # The driver sends the autocommit flag with a query's first run only.
@@ -132,7 +132,7 @@ class OracledbExecution(OracledbTransactions):
 
         with self._using(cursor) as active:
             self.call(run, tx_options, direct)
-            return Result(rowcount=_count(sql, active, direct))
+            return Result(rowcount=row_count(sql, active, direct))
 
     def _undo_batch(self, has_savepoint: bool) -> None:
         self.native.autocommit = False
@@ -179,6 +179,6 @@ class OracledbExecution(OracledbTransactions):
             return OracleServerCursor(self, active)
 
 
-def _count(sql: str, cursor: oracledb.Cursor, direct: bool) -> int:
+def row_count(sql: str, cursor: oracledb.Cursor, direct: bool) -> int:
     """The driver says 0 for DDL and PL/SQL, where the direct API promises -1."""
     return cursor.rowcount if not direct or _DML.match(sql) else -1

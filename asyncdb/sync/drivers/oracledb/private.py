@@ -8,7 +8,7 @@ insides, so this module also holds the differences between it and releases 3 and
 import asyncio
 import gc
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -17,7 +17,7 @@ import oracledb
 from asyncdb.runtime import sockets
 
 _BEFORE_26 = int(oracledb.__version__.partition(".")[0]) < 26
-_LOGIN_CHECK_INTERVAL = 0.1
+_CHECK_INTERVAL = 0.1
 
 
 class Wire:
@@ -58,6 +58,54 @@ class Wire:
     def awaits_reply(self) -> bool:
         """Whether an async call is waiting for the server, or was cancelled while it did."""
         return any(map(asyncio.isfuture, gc.get_referents(*self._buffers)))
+
+    @property
+    def can_pipeline(self) -> bool:
+        """Whether the server takes pipelines, and the driver gives the same rows in one.
+
+        Release 3.4 skips output converters there, so that numbers would arrive as strings.
+        """
+        return not _BEFORE_26 and self._channel is not None and self._impl.supports_pipelining()
+
+    def run_pipeline(
+        self, pipeline: oracledb.Pipeline, cursors: Sequence[oracledb.Cursor]
+    ) -> list[oracledb.PipelineOpResult]:
+        """Run each operation on its own cursor, to the end, whether or not an earlier one fails.
+
+        The driver's API gives an operation no row count, input sizes or output type handler. But
+        it asks the connection for one cursor for each, in order, and here it is given ours.
+        """
+        native: Any = self._native
+        waiting, new_cursor = list(reversed(cursors)), native.cursor
+        native.cursor = lambda *args, **kw: waiting.pop() if waiting else new_cursor(*args, **kw)
+        try:
+            with self._failing_after_hang_up():
+                results: list[oracledb.PipelineOpResult] = native.run_pipeline(pipeline, True)
+        finally:
+            del native.cursor
+        for cursor, result in zip(cursors, results, strict=True):
+            if result.error is None and cursor.statement != result.operation.statement:
+                raise RuntimeError("this python-oracledb runs pipelines in an unknown way")
+        return results
+
+    @contextmanager
+    def _failing_after_hang_up(self) -> Iterator[None]:
+        """A hang-up fails one of a pipeline's operations, and the next would wait for ever."""
+        loop = asyncio.get_running_loop()
+        timer: asyncio.TimerHandle
+
+        def check() -> None:
+            nonlocal timer
+            is_gone = self._channel.is_closing()
+            timer = loop.call_later(0 if is_gone else _CHECK_INTERVAL, check)
+            if is_gone:
+                _fail_replies(self._buffers, "the connection ended during a pipeline")
+
+        timer = loop.call_later(_CHECK_INTERVAL, check)
+        try:
+            yield
+        finally:
+            timer.cancel()
 
     def server(self) -> tuple[str | None, int | None]:
         """The host and port of a thin connection. Before release 26, only the socket can tell."""
@@ -129,6 +177,13 @@ class Wire:
             next(protocol._close(self._impl).__await__(), None)
 
 
+def exception_of(result: oracledb.PipelineOpResult) -> Exception:
+    """What the operation would have raised outside a pipeline."""
+    details: Any = result.error
+    error: Exception = details.exc_type(details)
+    return error
+
+
 @contextmanager
 def noticing_hang_up(native: oracledb.Connection) -> Iterator[None]:
     """Around an async login. Before release 26, it goes on waiting for a server that has hung up.
@@ -144,24 +199,26 @@ def noticing_hang_up(native: oracledb.Connection) -> Iterator[None]:
 
     def check() -> None:
         nonlocal timer
-        timer = loop.call_later(_LOGIN_CHECK_INTERVAL, check)
+        timer = loop.call_later(_CHECK_INTERVAL, check)
         # The connection gets its `_impl` only once it has logged in.
         frame = getattr(login, "cr_frame", None)
         protocols = _parts([frame and frame.f_locals.get("impl")], "Protocol")
         channel = _channel_of(_parts(protocols, "Transport"))
         # A listener also hangs up after a redirect, but then no reply is being awaited.
         if channel is not None and channel.is_closing():
-            for reply in filter(
-                asyncio.isfuture, gc.get_referents(*_parts(protocols, "ReadBuffer"))
-            ):
-                if not reply.done():
-                    reply.set_exception(ConnectionResetError("the server hung up during the login"))
+            _fail_replies(_parts(protocols, "ReadBuffer"), "the server hung up during the login")
 
-    timer = loop.call_later(_LOGIN_CHECK_INTERVAL, check)
+    timer = loop.call_later(_CHECK_INTERVAL, check)
     try:
         yield
     finally:
         timer.cancel()
+
+
+def _fail_replies(buffers: list[object], message: str) -> None:
+    for reply in filter(asyncio.isfuture, gc.get_referents(*buffers)):
+        if not reply.done():
+            reply.set_exception(ConnectionResetError(message))
 
 
 def _channel_of(transports: list[object]) -> Any:

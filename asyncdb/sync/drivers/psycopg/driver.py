@@ -1,8 +1,8 @@
 # Generated from asyncdb/aio/drivers/psycopg/driver.py by `make generate`. Do not edit.
 """The psycopg driver: connecting, notifications, clean-up and errors.
 
-It is one object, written in three layers so that a statement pays for no delegation:
-`transactions.py`, then `execution.py`, then this module.
+It is one object, written in four layers so that a statement pays for no delegation:
+`transactions.py`, then `execution.py`, then `pipeline.py`, then this module.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,11 +18,11 @@ from asyncdb.sync.drivers.postgres.driver import Role
 from asyncdb.sync.drivers.postgres.errors import Report
 from asyncdb.sync.drivers.psycopg import connect as psycopg_connect
 from asyncdb.sync.drivers.psycopg import private as psycopg_private
-from asyncdb.sync.drivers.psycopg.execution import PsycopgExecution
+from asyncdb.sync.drivers.psycopg.pipeline import PsycopgPipeline
 from asyncdb.values import EngineState
 
 
-class PsycopgDriver(PsycopgExecution):
+class PsycopgDriver(PsycopgPipeline):
     @classmethod
     def connect(
         cls, plan: Plan, host: Host, engine_state: EngineState, timeout: float | None

@@ -40,7 +40,7 @@ Args = TypeVarTuple("Args")
 
 _TUPLES = int(pq.ExecStatus.TUPLES_OK)
 # The pipeline is emptied onto the network whenever about this many bytes are queued.
-_PART = 1 << 17
+PART = 1 << 17
 
 
 class PsycopgExecution(PsycopgTransactions):
@@ -275,7 +275,7 @@ class PsycopgExecution(PsycopgTransactions):
         prepared_for, queued, has_rows = None, 0, False
         try:
             for params, types, formats, size in batch:
-                if queued >= _PART:
+                if queued >= PART:
                     self._wire.send_part()
                     queued = 0
                 if types != prepared_for:

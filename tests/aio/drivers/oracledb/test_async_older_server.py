@@ -44,6 +44,14 @@ async def test_the_dialect_adapts_to_the_version(mirror, make_engine, make_table
         assert (dialect.max_identifier_length, dialect.supports_native_boolean) == (30, False)
 
 
+async def test_a_batch_runs_in_turn(mirror, make_pool, make_items):
+    pool, items = make_pool(mirror.url), await make_items(mirror.url)
+    async with pool.batch() as batch:
+        counts = [batch.execute(items.insert(), {"id": number}) for number in (1, 2)]
+        rows = batch.fetch_all(select(items.c.id).order_by(items.c.id))
+    assert ([count.result() for count in counts], rows.result()) == ([1, 1], [(1,), (2,)])
+
+
 async def test_a_connection_is_kept_after_a_cancellation(mirror, make_pool, proxy_to):
     proxy = proxy_to(mirror.url)
     pool = make_pool(proxy.url(mirror.url), max_size=1)

@@ -9,9 +9,9 @@ import pytest
 import uvloop
 from sqlalchemy import make_url
 
-from asyncdb.aio.drivers.oracledb.private import Wire
+from asyncdb.aio.drivers.oracledb.private import Wire, exception_of
 from asyncdb.aio.drivers.oracledb.session import log_in
-from tests.aio.oracle_kit import login
+from tests.aio.oracle_kit import HAS_PIPELINES, login
 
 CHANGED = "python-oracledb has changed: update asyncdb/aio/drivers/oracledb/private.py"
 
@@ -67,3 +67,17 @@ def test_a_hang_up_ends_an_async_login(oracle_url, proxy, run, sent):
     with pytest.raises((oracledb.Error, ConnectionError)):
         run(asyncio.wait_for(log_in(login(proxy.url(oracle_url))), 30))
     assert seen.is_set()
+
+
+async def test_a_pipeline_runs_on_the_cursors_that_it_is_given(oracle_url):
+    async with await oracledb.connect_async(**login(oracle_url)) as native:
+        wire, pipeline = Wire(native), oracledb.create_pipeline()
+        is_new = int(native.version.partition(".")[0]) >= 23
+        assert wire.can_pipeline == (HAS_PIPELINES and is_new), CHANGED
+        pipeline.add_fetchall("select * from no_such_table")
+        pipeline.add_fetchall("select 7 from dual")
+        with native.cursor() as first, native.cursor() as second:
+            second.outputtypehandler = lambda cursor, _: cursor.var(str, 9, cursor.arraysize)
+            failed, found = await wire.run_pipeline(pipeline, [first, second])
+        assert isinstance(exception_of(failed), oracledb.DatabaseError), CHANGED
+        assert found.rows == [("7",)], CHANGED

@@ -19,6 +19,7 @@ from sqlalchemy.dialects.postgresql import asyncpg as asyncpg_dialect
 from sqlalchemy.dialects.postgresql import psycopg as psycopg_dialect
 from sqlalchemy.engine.cursor import (
     BufferedRowCursorFetchStrategy,
+    CursorResultMetaData,
     FullyBufferedCursorFetchStrategy,
 )
 from sqlalchemy.engine.default import DefaultExecutionContext
@@ -36,6 +37,7 @@ from asyncdb.sqlalchemy_private.rows import RowMaker
 from asyncdb.sqlalchemy_private.sessions import SessionBlockBase, new_waiting_greenlet
 from asyncdb.values import TransactionOptions
 from tests.support import with_driver
+from tests.support.mapped import new_models
 
 PACKAGE = Path(asyncdb.__file__).parent
 
@@ -87,6 +89,30 @@ def check(module, uses, others):
 
 def takes(function, *names):
     return set(names) <= set(inspect.signature(function).parameters)
+
+
+def names_for_objects():
+    """Those with which the direct API loads ORM objects."""
+    m = new_models()
+    mapper, query = sa.inspect(m.User), sa.select(m.User, m.User.id)
+    compiled, change = query.compile(), sa.update(m.User).returning(m.User)
+    whole, column = compiled.compile_state._entities
+    return [
+        (query, "_all_selected_columns _with_options _execution_options _annotate(values)"),
+        (compiled, "_result_columns _ordered_columns _textual_ordered_columns"),
+        (compiled.compile_state, "_entities select_statement attributes"),
+        (compiled.compile_state.compile_options, "_is_star"),
+        (change.compile().compile_state, "from_statement_ctx"),
+        (whole, "_polymorphic_discriminator _with_polymorphic_mappers path"),
+        (whole, "_get_entity_clauses(compile_state) row_processor(context,result)"),
+        (column, "translate_raw_column raw_column_index"),
+        (mapper, "_prop_set _identity_class _check_configure"),
+        (mapper.composites.place, "_attribute_keys"),
+        (sa.orm.InstanceState, "_commit_all(dict_) load_path"),
+        (sa.orm.Session.dispatch.do_orm_execute, "_clslevel"),
+        (CursorResultMetaData, "_getter(key,raiseerr) _row_as_tuple_getter(keys) _keys"),
+        (DefaultExecutionContext, "_translate_colname result_column_struct"),
+    ]
 
 
 def test_sqlalchemys_names(postgres_url):
@@ -147,8 +173,10 @@ def test_sqlalchemys_names(postgres_url):
         (state, "_expire_attributes(dict_,attribute_names)"),
         (SessionBlockBase, "async_session trans"),
     ]
+    uses += names_for_objects()
     own = "_indexes _metadata _processors _dispatch _coerce_config _sa_orm_load_options"
-    own += " _Session__binds"
+    own += " _Session__binds _convert _describe _items _load _properties _readers _seen _state"
+    own += " _construct_composite"  # only in later releases
     check(sqlalchemy_private, uses, own)
     assert "_sa_orm_load_options" in inspect.getsource(sa.orm.loading)
 

@@ -21,7 +21,12 @@ from asyncdb.sqlalchemy_private.common import IS_2_0
 
 ROOT = Path(__file__).parent.parent
 FOLDER = ROOT / "tests" / "typing_checks"
-PROGRAMS = ["service.py", "sessions.py", "rows_on_2_0.py" if IS_2_0 else "rows_on_2_1.py"]
+PROGRAMS = [
+    "service.py",
+    "sessions.py",
+    "objects.py",
+    "rows_on_2_0.py" if IS_2_0 else "rows_on_2_1.py",
+]
 
 
 def run(folder, *command):

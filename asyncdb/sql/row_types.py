@@ -4,14 +4,17 @@ SQLAlchemy 2.1 writes a row of two columns as `Row[int, str]`, and 2.0 as `Row[t
 A checker cannot test a library's version, but it can see that only 2.1's `Row` is a tuple. So a
 method that gives rows has these overloads, in this order:
 
-1. `Untyped` statements, whose rows may have any length.
-2. 2.1's form, for a `self` that fits `On21`. On 2.0 it is malformed, but is never chosen.
-3. 2.0's form. On 2.1 the one before has taken all that it would match.
-4. Any other statement.
+1. With `into`, whatever the statement.
+2. `Untyped` statements, whose rows may have any length.
+3. One mapped class, in 2.1's form and then in 2.0's.
+4. 2.1's form, for a `self` that fits `On21`. On 2.0 it is malformed, but is never chosen.
+5. 2.0's form. On 2.1 the one before has taken all that it would match.
+6. Any other statement.
 """
 
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, TypeVarTuple
 
+from sqlalchemy import MetaData
 from sqlalchemy.sql.selectable import TypedReturnsRows
 
 from asyncdb.sqlalchemy_private.rows import AnyRow
@@ -36,6 +39,16 @@ class _OnlyAny:
 # but it is also what checkers make of `select(*columns)`, and what code from 2.0 calls any select.
 # As a plain union, it would lead mypy to infer a `select(column)` written in the call as untyped.
 Untyped = TypeVar("Untyped", bound=str | TypedReturnsRows[_OnlyAny])
+
+
+class _Declarative(Protocol):
+    """What tells a mapped class from a column's type. Declarative bases and SQLModel have it."""
+
+    @property
+    def metadata(self) -> MetaData: ...
+
+
+Model = TypeVar("Model", bound=_Declarative)
 
 
 class On21(Protocol):

@@ -4,11 +4,13 @@ A statement gets the SQL, the values and the errors that an engine would give it
 spare the work: one by SQLAlchemy's cache key, and one in front of it by text or object identity.
 """
 
+import copy
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from types import SimpleNamespace
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn, Self, TypeAlias
 
-from sqlalchemy import ClauseElement, Executable, FromClause, Insert, Update, exc
+from sqlalchemy import ClauseElement, Executable, FromClause, Insert, Update, exc, orm
 from sqlalchemy.engine import Dialect
 from sqlalchemy.engine.default import DefaultExecutionContext
 from sqlalchemy.engine.interfaces import SchemaTranslateMapType
@@ -18,11 +20,16 @@ from sqlalchemy.sql.compiler import Compiled, SQLCompiler
 from sqlalchemy.sql.functions import FunctionElement
 
 from asyncdb import errors
+from asyncdb.sql import objects
 from asyncdb.sql.advice import add_advice
+from asyncdb.sql.fields import class_of, target_of
+from asyncdb.sql.into import IntoMaker
 from asyncdb.sql.text import SPACER, as_clause
 from asyncdb.sqlalchemy_private import compiling as private
+from asyncdb.sqlalchemy_private import entities
 from asyncdb.sqlalchemy_private.common import LRUCache
-from asyncdb.sqlalchemy_private.rows import RowMaker
+from asyncdb.sqlalchemy_private.objects import ObjectMaker, ObjectRowMaker
+from asyncdb.sqlalchemy_private.rows import Maker, RowMaker, has_known_columns
 from asyncdb.values import BoundValues, Description, Result
 
 Statement: TypeAlias = str | Executable
@@ -33,6 +40,8 @@ Schemas: TypeAlias = SchemaTranslateMapType | None
 Into: TypeAlias = type | None
 
 _CACHE_SIZE = 500
+# How many `into` classes one shape remembers.
+_CLASSES = 16
 # Stands in for the driver's connection where the execution context's cursor is never used, or is
 # not needed until `set_up_cursor`.
 NO_CURSORS = SimpleNamespace(cursor=lambda: None)
@@ -41,7 +50,16 @@ NO_CURSORS = SimpleNamespace(cursor=lambda: None)
 class _Shape:
     """What all statements that differ only in their values have in common."""
 
-    __slots__ = ("compiled", "described", "order", "plain", "processors")
+    __slots__ = (
+        "compiled",
+        "described",
+        "fitting",
+        "objects",
+        "order",
+        "plain",
+        "processors",
+        "selection",
+    )
 
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
@@ -53,8 +71,32 @@ class _Shape:
             self.plain = None if private.needs_context(compiled) else compiled
             self.processors = dict(private.bind_processors(compiled))
             self.order = compiled.positiontup if compiled.positional else None
-        # The latest description, and how to make rows of it.
-        self.described: tuple[Description | None, RowMaker] | None = None
+        self.selection = entities.Selection.of(compiled)
+        # The same object, if the statement selects a mapped class whole.
+        self.objects = self.selection if self.selection and self.selection.mappers else None
+        # The `into` classes that have passed `check_into`.
+        self.fitting: set[type] = set()
+        # The latest description, and how to make rows of it, and each `into` class.
+        self.described: tuple[Description | None, RowMaker, dict[Into, Maker]] | None = None
+
+    def new_maker(self, rows: RowMaker, into: Into) -> Maker:
+        if into is not None:
+            return IntoMaker(into, self.compiled, self.selection, rows)
+        if self.objects is None:
+            return rows
+        items = self.objects.items(rows.metadata)
+        return (ObjectMaker if len(items) == 1 else ObjectRowMaker)(rows, items)
+
+    def check_into(self, into: Into) -> None:
+        """Raise now what making `into` or objects would raise after the run, if that is known."""
+        if has_known_columns(self.compiled):
+            self.new_maker(RowMaker.foresee(self.compiled), into)
+        elif into is not None:
+            target_of(into)
+        if into is not None:
+            if len(self.fitting) >= _CLASSES:
+                self.fitting.clear()
+            self.fitting.add(into)
 
 
 class _Entry:
@@ -71,7 +113,7 @@ class _Entry:
         self.key = key
         self.shape = shape
         # The shape's row maker, and its copy that knows this statement's column objects.
-        self.keyed: tuple[RowMaker, RowMaker] | None = None
+        self.keyed: tuple[Maker, Maker] | None = None
 
 
 class Query:
@@ -109,6 +151,13 @@ class Statements:
         # Text, and statement objects that are run again and again. An entry keeps its statement
         # alive, so the id in its key cannot pass to another object.
         self._entries: dict[Hashable, _Entry] = {}
+        self._session: orm.Session | None = None
+
+    def under(self, session: orm.Session) -> Self:
+        """A view with the same caches, which loads no objects past this session's listeners."""
+        view = copy.copy(self)
+        view._session = session
+        return view
 
     def bind(
         self,
@@ -121,7 +170,15 @@ class Statements:
         """`native` is the driver's connection, where a statement needs one of its cursors."""
         if parameters is not None and type(parameters) is not dict:
             _check_parameters(parameters)
-        entry = self._entry(statement, tuple(parameters) if parameters else (), schemas)
+        names = tuple(parameters) if parameters else ()
+        entry = self._entry(statement, names, schemas)
+        if entry.shape.objects is not None:
+            entry = self._checked_for_objects(entry, names, schemas)
+        if into is not None:
+            if not isinstance(into, type):
+                into = class_of(into)
+            if into not in entry.shape.fitting:
+                entry.shape.check_into(into)
         plain = entry.shape.plain
         try:
             if plain is None or native is not None:
@@ -143,6 +200,8 @@ class Statements:
                     f" {sorted(rows[0])}. All rows need the same ones"
                 )
         entry = self._entry(statement, tuple(rows[0]), schemas)
+        if entry.shape.objects is not None:
+            entry = self._checked_for_objects(entry, tuple(rows[0]), schemas)
         plain = entry.shape.plain
         try:
             if plain is None or native is not None:
@@ -169,21 +228,31 @@ class Statements:
             result.description, result.rows = found
         return result
 
-    def row_maker(self, query: Query, description: Description | None) -> RowMaker:
+    def row_maker(self, query: Query, description: Description | None) -> Maker:
+        """What makes the query's rows, objects or `into` instances."""
         entry = query.entry
-        shape = entry.shape
+        maker = self.shared_maker(query, description)
+        if entry.keyed is not None and entry.keyed[0] is maker:
+            return entry.keyed[1]
+        keyed = maker.keyed_by(entry.shape.compiled, entry.statement)
+        entry.keyed = maker, keyed
+        return keyed
+
+    def shared_maker(self, query: Query, description: Description | None) -> Maker:
+        """The same at less cost, but its rows do not answer to the statement's column objects."""
+        shape = query.entry.shape
         described = shape.described
         if described is None or (described[0] is not description and described[0] != description):
             given = [query.given] if query.given else []
-            context = query.context or self._context(entry, given, None, NO_CURSORS)
-            described = shape.described = (
-                description,
-                RowMaker.describe(context, description),
-            )
-        maker = described[1]
-        if entry.keyed is None or entry.keyed[0] is not maker:
-            entry.keyed = maker, maker.keyed_by(shape.compiled, entry.statement)
-        return entry.keyed[1]
+            context = query.context or self._context(query.entry, given, None, NO_CURSORS)
+            described = shape.described = (description, RowMaker.describe(context, description), {})
+        _, rows, makers = described
+        maker = makers.get(query.into)
+        if maker is None:
+            if len(makers) >= _CLASSES:
+                makers.clear()
+            maker = makers[query.into] = shape.new_maker(rows, query.into)
+        return maker
 
     def wrap(
         self, error: Exception, sql: str | None, parameters: BoundValues, *, always: bool = False
@@ -208,6 +277,21 @@ class Statements:
         assert isinstance(wrapped, Exception)
         wrapped.__cause__ = error
         return wrapped
+
+    def _checked_for_objects(
+        self, entry: _Entry, names: tuple[str, ...], schemas: Schemas
+    ) -> _Entry:
+        """Mappers and listeners can change at any time, so this is asked before each run."""
+        selection = entry.shape.objects
+        assert selection is not None
+        objects.check_run(selection, entry.statement, self._session)
+        if not selection.is_outdated():
+            return entry
+        if entry.key is not None:
+            with suppress(KeyError):  # another thread, or the cache's bound, was first
+                del self._shapes[entry.key.key, names, bool(schemas or entry.schemas)]
+        self._entries.clear()
+        return self._entry(entry.statement, names, schemas)
 
     def _entry(self, statement: Any, names: tuple[str, ...], schemas: Schemas) -> _Entry:
         """`statement` is whatever the caller passed, and is checked only on a cache miss."""
@@ -259,14 +343,22 @@ class Statements:
     def _compile(
         self, statement: ClauseElement, key: CacheKey | None, names: Sequence[str], schemas: Schemas
     ) -> _Shape:
-        _refuse_entities(statement)
-        if isinstance(statement, Insert):
+        if returned := entities.returned_classes(statement):
+            statement = entities.as_in_a_session(statement)
+        elif isinstance(statement, Insert):
             # Nobody can ask for the new primary key, so it is neither fetched nor returned.
             statement = statement.inline()
         compiled = private.compile_statement(statement, self.dialect, key, names, schemas)
         if isinstance(statement, Insert | Update) and isinstance(compiled, SQLCompiler):
             _refuse_unused(names, statement.table, compiled)
-        return _Shape(compiled)
+        shape = _Shape(compiled)
+        if shape.objects is not None:
+            objects.check_run(shape.objects, statement, self._session)
+            objects.check_mappers(shape.objects)
+            shape.check_into(None)
+        elif returned:
+            objects.refuse_core_write(returned[0])
+        return shape
 
     def _context(
         self, entry: _Entry, rows: Sequence[Parameters], schemas: Schemas, native: object
@@ -335,15 +427,6 @@ def _check_statement(statement: object) -> None:
     if not isinstance(statement, Executable):
         raise exc.ArgumentError(
             f"A statement is SQL text or a SQLAlchemy statement, not {type(statement).__name__}"
-        )
-
-
-def _refuse_entities(statement: ClauseElement) -> None:
-    if entities := private.selected_entities(statement):
-        name = entities[0].__name__
-        raise errors.not_supported(
-            f"The direct API gives rows and cannot load {name} objects. Use a Session, or"
-            f" select columns: select({name}.id, ...) or select({name}.__table__)"
         )
 
 

@@ -39,14 +39,6 @@ def was_run_before(statement: ClauseElement) -> bool:
     return "_generate_cache_key" in vars(statement)
 
 
-def selected_entities(statement: ClauseElement) -> list[type]:
-    """The ORM classes that a statement selects or returns whole."""
-    statement = getattr(statement, "_resolved", statement)  # of a lambda statement
-    chosen = getattr(statement, "_raw_columns", None) or getattr(statement, "_returning", ())
-    entities = (item._annotations.get("parententity") for item in chosen if item.is_selectable)
-    return [entity.class_ for entity in entities if entity is not None]
-
-
 def compile_statement(
     statement: ClauseElement,
     dialect: Dialect,

@@ -9,10 +9,9 @@ import logging
 from collections.abc import Callable, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from time import monotonic
-from typing import TYPE_CHECKING, Self, TypeVar, overload
+from typing import Self, TypeVar
 
-from sqlalchemy import URL, Engine, Row, exc
-from sqlalchemy.sql.selectable import TypedReturnsRows
+from sqlalchemy import URL, Engine, exc
 
 from asyncdb.aio.direct.backing import BackingDialect, BackingPool, new_backing_engine
 from asyncdb.aio.direct.batch import Batch
@@ -34,9 +33,7 @@ from asyncdb.settings import per_transaction
 from asyncdb.settings.option_names import advising_pool
 from asyncdb.settings.option_types import Isolation, Password
 from asyncdb.settings.pool import PoolOptions, count, pool_options, seconds
-from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
 from asyncdb.sql.statements import Into, Parameters, Statement
-from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.stats import PoolStats
 from asyncdb.values import LEVELS, TransactionOptions
 
@@ -328,48 +325,12 @@ class Pool(Queries):
             isolation,
         )
 
-    if TYPE_CHECKING:
-
-        @overload
-        def stream(
-            self,
-            statement: Untyped,
-            parameters: Parameters | None = None,
-            *,
-            batch_size: int = 1000,
-        ) -> AbstractAsyncContextManager[Stream[AnyRow], None]: ...
-        @overload
-        def stream(
-            self: On21,
-            statement: TypedReturnsRows[*Columns],
-            parameters: Parameters | None = None,
-            *,
-            batch_size: int = 1000,
-        ) -> AbstractAsyncContextManager[Stream[Row[*Columns]], None]: ...
-        @overload
-        def stream(
-            self,
-            statement: TypedReturnsRows[ColumnTuple],
-            parameters: Parameters | None = None,
-            *,
-            batch_size: int = 1000,
-        ) -> AbstractAsyncContextManager[Stream[Row[ColumnTuple]], None]: ...
-        @overload
-        def stream(
-            self,
-            statement: Statement,
-            parameters: Parameters | None = None,
-            *,
-            batch_size: int = 1000,
-        ) -> AbstractAsyncContextManager[Stream[AnyRow], None]: ...
-
-    def stream(
-        self, statement: Statement, parameters: Parameters | None = None, *, batch_size: int = 1000
+    def _stream(
+        self, statement: Statement, parameters: Parameters | None, into: Into, batch_size: int
     ) -> AbstractAsyncContextManager[Stream, None]:
-        """Borrow a connection for one stream. See `Connection.stream`."""
         return self._borrowing(
             StreamContext,
-            lambda connection: connection.stream(statement, parameters, batch_size=batch_size),
+            lambda connection: connection._stream(statement, parameters, into, batch_size),
         )
 
     def _borrowing(

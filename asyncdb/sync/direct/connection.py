@@ -8,16 +8,11 @@ handle on the same physical connection.
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, overload
-
-from sqlalchemy import Row
-from sqlalchemy.sql.selectable import TypedReturnsRows
+from typing import Any, Self
 
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.option_types import Isolation
-from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
 from asyncdb.sql.statements import Into, Parameters, Statement
-from asyncdb.sqlalchemy_private.rows import AnyRow
 from asyncdb.sync.direct import bulk
 from asyncdb.sync.direct.batch import Batch
 from asyncdb.sync.direct.batch_sending import Sending
@@ -135,49 +130,12 @@ class Connection(Queries):
 
         return TransactionContext(enter)
 
-    if TYPE_CHECKING:
-
-        @overload
-        def stream(
-            self,
-            statement: Untyped,
-            parameters: Parameters | None = None,
-            *,
-            batch_size: int = 1000,
-        ) -> AbstractContextManager[Stream[AnyRow], None]: ...
-        @overload
-        def stream(
-            self: On21,
-            statement: TypedReturnsRows[*Columns],
-            parameters: Parameters | None = None,
-            *,
-            batch_size: int = 1000,
-        ) -> AbstractContextManager[Stream[Row[*Columns]], None]: ...
-        @overload
-        def stream(
-            self,
-            statement: TypedReturnsRows[ColumnTuple],
-            parameters: Parameters | None = None,
-            *,
-            batch_size: int = 1000,
-        ) -> AbstractContextManager[Stream[Row[ColumnTuple]], None]: ...
-        @overload
-        def stream(
-            self,
-            statement: Statement,
-            parameters: Parameters | None = None,
-            *,
-            batch_size: int = 1000,
-        ) -> AbstractContextManager[Stream[AnyRow], None]: ...
-
-    def stream(
-        self, statement: Statement, parameters: Parameters | None = None, *, batch_size: int = 1000
+    def _stream(
+        self, statement: Statement, parameters: Parameters | None, into: Into, batch_size: int
     ) -> AbstractContextManager[Stream, None]:
-        """A block in which to iterate over a query's rows, fetched `batch_size` at a time.
-
-        Outside a transaction, the block is one.
-        """
-        return StreamContext(partial(open_stream, self._scope, statement, parameters, batch_size))
+        return StreamContext(
+            partial(open_stream, self._scope, statement, parameters, into, batch_size)
+        )
 
     def copy_in(
         self, table: object, rows: runtime.Source[object], columns: Sequence[str] | None = None

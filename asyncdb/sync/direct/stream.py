@@ -7,14 +7,14 @@ The connection is locked only during each fetch, so the loop's body may run stat
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any, Generic, Self
+from typing import Generic, Self
 
 from sqlalchemy import exc
 
 from asyncdb.settings.pool import count
 from asyncdb.sql.purity import is_query
 from asyncdb.sql.row_types import RowT
-from asyncdb.sql.statements import Parameters, Query, Statement
+from asyncdb.sql.statements import Into, Parameters, Query, Statement
 from asyncdb.sync.direct.scope import TransactionScope
 from asyncdb.sync.direct.transaction import TransactionBlock, note_stray_write
 from asyncdb.sync.drivers.base import ServerCursor
@@ -35,21 +35,23 @@ class Stream(Generic[RowT]):
         self._query = query
         self._cursor = cursor
         self._batch_size = batch_size
+        self._maker = scope.checkout.statements.row_maker(query, cursor.description).for_stream()
         self._rows: Iterator[RowT] = iter(())
-        self._exhausted = cursor.description is None
+        self._exhausted = False
         self._closed = False
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> RowT:
-        while (row := next(self._rows, None)) is None:
+        while True:
+            for row in self._rows:  # which may be None, for an object in an outer join
+                return row
             if self._closed:
                 raise exc.ResourceClosedError("This stream's block has ended")
             if self._exhausted:
                 raise StopIteration
             self._fetch()
-        return row
 
     def _fetch(self) -> None:
         checkout, query = self._scope.checkout, self._query
@@ -64,8 +66,7 @@ class Stream(Generic[RowT]):
         finally:
             scope.lock.release()
         self._exhausted = len(rows) < self._batch_size
-        # Only the overloads of `stream()` know the type of these rows.
-        made: list[Any] = checkout.statements.row_maker(query, self._cursor.description).many(rows)
+        made = self._maker.many(rows)
         # Another task that reads this stream may have stored a batch while this one waited.
         self._rows = iter([*self._rows, *made])
 
@@ -74,6 +75,7 @@ def open_stream(
     outer: TransactionScope,
     statement: Statement,
     parameters: Parameters | None,
+    into: Into,
     batch_size: int,
     stack: ExitStack,
 ) -> Stream:
@@ -89,7 +91,7 @@ def open_stream(
     try:
         tx_options = scope.current_tx_options()
         native = driver.native if driver.needs_cursor and not physical.closed else None
-        query = checkout.statements.bind(statement, parameters, checkout.schemas, native)
+        query = checkout.statements.bind(statement, parameters, checkout.schemas, native, into)
         if native is not None:
             query.cursor.arraysize = batch_size
         args = (query.sql, query.parameters, tx_options, query.cursor)
@@ -104,11 +106,13 @@ def open_stream(
             raise checkout.statements.wrap(error, query.sql, query.parameters)  # noqa: B904
     finally:
         scope.lock.release()
-    stream: Stream = Stream(inner, query, cursor, batch_size)
+    stream: Stream | None = None
 
     def close() -> None:
-        stream._closed, stream._rows = True, iter(())
-        if stream._exhausted or block.scope is not None or checkout.is_over():
+        is_exhausted = cursor.description is None
+        if stream is not None:
+            stream._closed, stream._rows, is_exhausted = True, iter(()), stream._exhausted
+        if is_exhausted or block.scope is not None or checkout.is_over():
             cursor.discard()  # closed by the next message, or by the transaction's end
         else:
             physical.wait_for_cleanup(physical.discard(cursor))
@@ -116,4 +120,6 @@ def open_stream(
     stack.callback(close)
     if cursor.description is None:
         raise exc.ArgumentError(_NO_QUERY)
+    # This raises if `into` does not fit the columns, so the cursor's closing is arranged first.
+    stream = Stream(inner, query, cursor, batch_size)
     return stream

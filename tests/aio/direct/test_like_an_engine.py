@@ -314,20 +314,6 @@ async def test_orm_attributes_are_columns(both, items):
     assert rows == [(1, "c")]
 
 
-async def test_orm_objects_are_refused(pool, items):
-    item = mapped(items)
-    for statement in (
-        select(item),
-        select(item.id, orm.aliased(item)),
-        select(item).from_statement(text("select 1")),
-        insert(item).values(id=1).returning(item),
-        sa.lambda_stmt(lambda: select(item)),
-    ):
-        with pytest.raises(exc.NotSupportedError, match="cannot load Item objects"):
-            await pool.fetch_all(statement)
-    assert await pool.fetch_all(select(item.__table__)) == []
-
-
 async def test_ddl(pool):
     table = sa.Table(
         unique("t"), sa.MetaData(), key(), Column("v", sa.String(9), server_default="5%")

@@ -313,20 +313,6 @@ def test_orm_attributes_are_columns(both, items):
     assert rows == [(1, "c")]
 
 
-def test_orm_objects_are_refused(pool, items):
-    item = mapped(items)
-    for statement in (
-        select(item),
-        select(item.id, orm.aliased(item)),
-        select(item).from_statement(text("select 1")),
-        insert(item).values(id=1).returning(item),
-        sa.lambda_stmt(lambda: select(item)),
-    ):
-        with pytest.raises(exc.NotSupportedError, match="cannot load Item objects"):
-            pool.fetch_all(statement)
-    assert pool.fetch_all(select(item.__table__)) == []
-
-
 def test_ddl(pool):
     table = sa.Table(
         unique("t"), sa.MetaData(), key(), Column("v", sa.String(9), server_default="5%")

@@ -62,6 +62,9 @@ async def objects(pool: asyncdb.Pool, conn: asyncdb.Connection) -> None:
     assert_type((await pool.fetch_all(select(User, Post.id)))[0]._tuple(), tuple[User, int])
     async with pool.stream(select(User)) as users:
         assert_type(users, asyncdb.Stream[User])
+    async with pool.batch() as batch:
+        assert_type(batch.fetch_all(select(User)).result(), list[User])
+        assert_type(batch.fetch_one(select(User)).result(), User | None)
 
     print((await pool.fetch_all(select(User)))[0].nmae)  # wrong
 

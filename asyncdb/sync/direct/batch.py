@@ -11,7 +11,7 @@ from sqlalchemy.sql.selectable import TypedReturnsRows
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sql.batching import refusal_of, snapshot
 from asyncdb.sql.purity import is_ordinary
-from asyncdb.sql.row_types import Columns, ColumnTuple, On21, Untyped
+from asyncdb.sql.row_types import Columns, ColumnTuple, Model, On21, Untyped
 from asyncdb.sql.statements import (
     NO_CURSORS,
     Into,
@@ -209,6 +209,14 @@ class Batch:
             self, statement: Untyped, parameters: Parameters | None = None
         ) -> BatchResult[list[AnyRow]]: ...
         @overload
+        def fetch_all(  # type: ignore[overload-overlap]
+            self: On21, statement: TypedReturnsRows[Model], parameters: Parameters | None = None
+        ) -> BatchResult[list[Model]]: ...
+        @overload
+        def fetch_all(  # type: ignore[overload-overlap]
+            self, statement: TypedReturnsRows[tuple[Model]], parameters: Parameters | None = None
+        ) -> BatchResult[list[Model]]: ...
+        @overload
         def fetch_all(
             self: On21, statement: TypedReturnsRows[*Columns], parameters: Parameters | None = None
         ) -> BatchResult[list[Row[*Columns]]]: ...
@@ -237,6 +245,14 @@ class Batch:
         def fetch_one(
             self, statement: Untyped, parameters: Parameters | None = None
         ) -> BatchResult[AnyRow | None]: ...
+        @overload
+        def fetch_one(  # type: ignore[overload-overlap]
+            self: On21, statement: TypedReturnsRows[Model], parameters: Parameters | None = None
+        ) -> BatchResult[Model | None]: ...
+        @overload
+        def fetch_one(  # type: ignore[overload-overlap]
+            self, statement: TypedReturnsRows[tuple[Model]], parameters: Parameters | None = None
+        ) -> BatchResult[Model | None]: ...
         @overload
         def fetch_one(
             self: On21, statement: TypedReturnsRows[*Columns], parameters: Parameters | None = None

@@ -215,7 +215,7 @@ def _borrow(inner: orm.Session | sqlalchemy.Connection, choice: Mapping[str, Any
     checkout.schemas = inner.get_execution_options().get("schema_translate_map")
     if session is not None:
         if checkout.session is not session:
-            checkout.statements = inner.dialect.statements.under(session)
+            connection._statements = checkout.statements = inner.dialect.statements.under(session)
         checkout.session, checkout.bind = session, bind
     checkout.catch_up()
     return connection

@@ -96,6 +96,15 @@ async def test_each_method_gives_objects(m, pool, monkeypatch):
         assert (await conn.fetch_one(new, {"id": 9, "title": "u"})).title == "u"
 
 
+async def test_a_batch_gives_objects(m, pool):
+    async with pool.batch() as batch:
+        new = batch.fetch_one(insert(m.Tool).values(id=2).returning(m.Tool))
+        cat = batch.fetch_value(select(m.Cat))
+        names = batch.fetch_all(select(m.User.name).where(m.User.id == 1), into=dict)
+    assert sa.inspect(new.result()).identity == (2,) and cat.result().lives == 9
+    assert names.result() == [{"name": "ada"}]
+
+
 @on_one_driver
 async def test_a_stream_yields_none_and_keeps_no_object_alive(m, pool):
     authors = select(m.User).select_from(m.Post).outerjoin(m.Post.author)
@@ -182,6 +191,9 @@ async def test_session_listeners_are_never_skipped(m, pool, engine, name):
             with refused("this connection's session"):
                 async with conn.stream(select(m.Tool)):
                     pass
+            with refused("this connection's session"):
+                async with conn.batch() as batch:
+                    batch.fetch_all(select(m.Tool))
             assert len(await db.pool_of(engine).fetch_all(select(m.Tool))) == 2
 
 

@@ -74,5 +74,5 @@ def draw(results: Sequence[Result], path: Path) -> None:
         "For a batch, 1 is the same reads in turn on the direct API."
     )
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="upper right")
+    figure.legend(frameon=False, loc="outside upper right", ncols=len(_SERIES))
     save(figure, path)

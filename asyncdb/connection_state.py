@@ -87,10 +87,16 @@ class Access(Enum):
     EXCLUSIVE = auto()
     # The borrower too, who has been given the driver's own connection.
     EXPOSED = auto()
+    # Only asyncdb should, but an earlier borrower or a listener may have kept that connection.
+    ONCE_EXPOSED = auto()
 
     @cached_property
     def is_exposed(self) -> bool:
         return self is Access.EXPOSED
+
+    @cached_property
+    def is_exclusive(self) -> bool:
+        return self is Access.EXCLUSIVE
 
 
 class SetUp(Enum):
@@ -135,6 +141,7 @@ class ConnectionState:
     needs_rollback: Final[bool] = _read_only("_interruption.needs_rollback")
     was_interrupted: Final[bool] = _read_only("_interruption.happened")
     is_exposed: Final[bool] = _read_only("_access.is_exposed")
+    was_never_exposed: Final[bool] = _read_only("_access.is_exclusive")
     is_set_up: Final[bool] = _read_only("_set_up.is_done")
     is_customised: Final[bool] = _read_only("_set_up.is_custom")
 
@@ -238,6 +245,6 @@ class ConnectionState:
 
     def end_loan(self) -> None:
         if self.is_exposed:
-            self._access = Access.EXCLUSIVE
+            self._access = Access.ONCE_EXPOSED
         if self.was_interrupted and not self.needs_rollback:
             self._interruption = Interruption.NONE

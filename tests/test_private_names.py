@@ -166,16 +166,20 @@ def test_sqlalchemys_names(postgres_url):
         (connection, "_revalidate_connection"),
         (session, "_execute_internal(statement) _flush_warning(method) _is_clean"),
         (session.identity_map, "_modified"),
+        (session, "_get_impl _identity_lookup _transaction"),
+        (sa.orm.Mapper, "_get_clause"),
+        (sa.engine.ChunkedIteratorResult, "_source_supports_scalars _fetchall_impl"),
         (sa.orm.QueryContext.default_load_options, "_refresh_state"),
         (session, "_Session__binds" if IS_2_0 else "binds"),
-        (session.begin(), "_connections"),
+        (session.begin(), "_connections _parent"),
         (state, "_modified_event(dict_,attr) _expire(dict_,modified_set)"),
         (state, "_expire_attributes(dict_,attribute_names)"),
         (SessionBlockBase, "async_session trans"),
     ]
     uses += names_for_objects()
     own = "_indexes _metadata _processors _dispatch _coerce_config _sa_orm_load_options"
-    own += " _Session__binds _convert _describe _items _load _properties _readers _seen _state"
+    own += " _asyncdb_get _Session__binds _convert _describe _items _load _properties _readers"
+    own += " _seen _state"
     own += " _construct_composite"  # only in later releases
     check(sqlalchemy_private, uses, own)
     assert "_sa_orm_load_options" in inspect.getsource(sa.orm.loading)
@@ -208,6 +212,7 @@ async def test_asyncpgs_names(postgres_url):
             (native._stmt_cache, "set_max_size"),
             (native._protocol, "_is_cancelling _wait_for_cancellation backend_pid backend_secret"),
             (native._protocol, "bind_execute(state,args,portal_name,limit,return_extra,timeout)"),
+            (native._protocol, "_on_waiter_completed"),
             (native._protocol, "query(query,timeout) is_connected is_in_transaction"),
             (native._protocol, "bind_execute_many(state,args,portal_name,timeout,return_rows)"),
             (native._protocol, "bind(state,args,portal_name,timeout)"),
@@ -220,7 +225,7 @@ async def test_asyncpgs_names(postgres_url):
             (asyncpg.pool.PoolConnectionProxy, "_con"),
         ]
         own = "_ahead _batch_ran _began_at _begin_is_ahead _can_hold _inner _last_copied _marker"
-        own += " _context _hold _portal_name _portals _prepare"
+        own += " _context _hold _hold_rollback _holds_rollback _portal_name _portals _prepare"
         own += " _real _send_batch _statements_run _with_values _write_with_ahead"
         check(asyncpg_private, uses, own)
         assert takes(native._get_statement, "named", "use_cache")

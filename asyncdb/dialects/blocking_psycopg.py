@@ -17,10 +17,11 @@ from asyncdb.sync.engine.psycopg_cursor import PsycopgCursor
 from asyncdb.values import BoundValues, DriverRow, Result
 
 if TYPE_CHECKING:
-    from psycopg import Connection, Copy, Cursor
+    from psycopg import Copy, Cursor
     from psycopg.adapt import AdaptersMap
     from psycopg.rows import RowFactory
 
+    from asyncdb.sync.drivers.base import Driver
     from asyncdb.sync.drivers.postgres.driver import PostgresDriver
     from asyncdb.sync.engine.psycopg_cursor import Query
 
@@ -38,8 +39,9 @@ class WholeCursor(PsycopgCursor):
     _customised = False
 
     @staticmethod
-    def leaves_to_driver(native: Connection, has_options: bool) -> bool:
-        return has_options or bool(native.pgconn.pipeline_status)
+    def leaves_to_driver(driver: Driver, has_options: bool) -> bool:
+        in_pipeline = driver.native.pgconn.pipeline_status and not driver.rollback_is_unanswered
+        return has_options or bool(in_pipeline)
 
     def _their_cursor(self) -> Cursor[DriverRow]:
         native = self._physical.expose()

@@ -91,6 +91,11 @@ def _wake(future: "asyncio.Future[None]") -> None:
         future.set_result(None)
 
 
+def _call_each(callbacks: list[Callable[[], None]]) -> None:
+    for callback in callbacks:
+        callback()
+
+
 async def wait_socket(fd: int, write: bool = False) -> None:
     """Wait until the socket is readable or, with `write`, readable or writable."""
     loop = asyncio.get_running_loop()
@@ -291,6 +296,7 @@ class LoopContext:
         self.tasks: set[asyncio.Task[None]] = set()
         self.alarms = eager_jobs.Alarms(loop)
         self.forked = False
+        self._after_next_pass: list[Callable[[], None]] = []
         self._at_end: list[weakref.WeakMethod[Callable[[], None]]] = []
         # A loop closes its suspended async generators when it shuts down. That is the only
         # notice of its end that needs no task to be left pending.
@@ -318,6 +324,16 @@ class LoopContext:
         """Safe from any thread, and from the garbage collector."""
         with suppress(RuntimeError):
             self.loop.call_soon_threadsafe(callback)
+
+    def call_after_next_pass(self, callback: Callable[[], None]) -> None:
+        """Call it once the tasks that are woken in this pass of the loop have had their turn."""
+        if not self._after_next_pass:
+            self.loop.call_soon(self._next_pass)
+        self._after_next_pass.append(callback)
+
+    def _next_pass(self) -> None:
+        callbacks, self._after_next_pass = self._after_next_pass, []
+        self.loop.call_soon(_call_each, callbacks)
 
     def at_end(self, method: Callable[[], None]) -> None:
         self._at_end = [ref for ref in self._at_end if ref() is not None]

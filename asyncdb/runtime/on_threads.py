@@ -275,6 +275,10 @@ class LoopContext:
     def call_soon(self, callback: Callable[[], None]) -> None:
         self.call_later(0, callback)
 
+    def call_after_next_pass(self, callback: Callable[[], None]) -> None:
+        """Threads do not take turns, so there is nothing to wait for."""
+        callback()
+
     def at_end(self, method: Callable[[], None]) -> None:
         with self._lock:
             self._at_end = [ref for ref in self._at_end if ref() is not None]

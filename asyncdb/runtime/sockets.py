@@ -18,6 +18,18 @@ def is_readable(fd: int) -> bool:
     return bool(poller.poll(0))
 
 
+# Linux has this flag.
+_HUNG_UP: int = getattr(select, "POLLRDHUP", 0)
+CAN_TELL_HANG_UP = bool(_HUNG_UP)
+
+
+def has_hung_up(fd: int) -> bool:
+    """Whether the peer has closed the socket, whatever it sent before. Needs CAN_TELL_HANG_UP."""
+    poller = select.poll()
+    poller.register(fd, _HUNG_UP)
+    return bool(poller.poll(0))
+
+
 def shut_down(fd: int) -> None:
     """Wake whoever waits on the socket. Closing it would not, and its number could be reused."""
     with suppress(OSError), socket.socket(fileno=socket.dup(fd)) as duplicate:

@@ -219,7 +219,7 @@ class Choices:
         actions = st.lists(one(*_ORM, "flush", "rollback", "add a bad one"), min_size=1, max_size=3)
         return st.builds(
             Session,
-            st.tuples(actions, one("commit", "commit", "flush")).map(_flat),
+            st.tuples(actions, one("commit", "commit", "flush", "get")).map(_flat),
             st.one_of(st.none(), one({}), self.options),
             st.booleans(),
         )
@@ -353,6 +353,7 @@ class Choices:
             (2, self.in_savepoint()),
             (2, self.changed_midway()),
             (2, scene(self.end, self.plain_read, self.raw(), self.few)),
+            (3, scene(self.end, self.plain_read, one(Rollback(), GiveBack()), self.step, self.few)),
             (1, scene(st.builds(Block, statements, st.booleans()))),
             (1, scene(st.builds(Repeat, one(7), statements))),
             (1, scene(self.write, one(Invalidate()))),

@@ -355,6 +355,32 @@ class Driver(ABC):
     @abstractmethod
     async def rollback(self) -> None: ...
 
+    def roll_back_ahead(self, may_hold: bool) -> bool:
+        """End a transaction that only read, with no wait for the answer, if that can be done.
+
+        With `may_hold` the ROLLBACK may stay behind for the next statement, or `flush_rollback`.
+        """
+        return False
+
+    def flush_rollback(self) -> None:
+        """Send a ROLLBACK that is still held back."""
+        return None
+
+    @property
+    def rollback_is_unanswered(self) -> bool:
+        """Whether operations must go through `after_rollback`, and users wait for its answer."""
+        return False
+
+    async def hear_rollback(self) -> None:
+        """Wait for that answer."""
+        return None
+
+    def after_rollback(
+        self, operation: Callable[[*Args], runtime.Pending[T]], args: tuple[*Args]
+    ) -> runtime.Pending[T]:
+        """Run an operation, behind the unanswered ROLLBACK or once it has been answered."""
+        return operation(*args)
+
     async def call(
         self, function: Callable[[], runtime.Pending[T]], tx_options: TransactionOptions | None
     ) -> T:

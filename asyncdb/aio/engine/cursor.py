@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, Self
 
 from asyncdb import collector
-from asyncdb.aio.drivers.base import DriverCursor, Finished, ServerCursor
+from asyncdb.aio.drivers.base import Driver, DriverCursor, Finished, ServerCursor
 from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.sqlalchemy_private.connections import CursorBase
@@ -56,7 +56,7 @@ class AdaptedCursor(CursorBase):
         self._source: ServerCursor | None = None
 
     @staticmethod
-    def leaves_to_driver(native: Any, has_options: bool) -> bool:
+    def leaves_to_driver(driver: Driver, has_options: bool) -> bool:
         """Whether `cursor()` on a blocking connection must give the driver's own cursor."""
         return False
 

@@ -247,10 +247,13 @@ class DialectMixin(DefaultDialect):
     ) -> None:
         if context is not None and per_transaction.OPTION in context.execution_options:
             self._check_settings(context)
-        if self.lazy_begin and self._needs_no_transaction(cursor, statement, context):
-            cursor.execute_read(statement, parameters)
-        else:
-            cursor.execute(statement, parameters)
+        is_ours = isinstance(cursor, AdaptedCursor)
+        if is_ours and context is not None and is_plain_read(context.compiled, statement):
+            cursor.connection.physical.plain_read = statement
+            if self.lazy_begin and self._needs_no_transaction(cursor, context):
+                cursor.execute_read(statement, parameters)
+                return
+        cursor.execute(statement, parameters)
 
     def do_execute_no_params(
         self, cursor: DBAPICursor, statement: str, context: ExecutionContext | None = None
@@ -275,23 +278,15 @@ class DialectMixin(DefaultDialect):
             physical: PhysicalConnection = context.connection.connection.physical
             per_transaction.check_in_force(physical.driver.settings, given, self.name)
 
-    def _needs_no_transaction(
-        self, cursor: DBAPICursor, statement: str, context: ExecutionContext | None
-    ) -> bool:
+    def _needs_no_transaction(self, cursor: DBAPICursor, context: ExecutionContext) -> bool:
         physical: PhysicalConnection = cursor.connection.physical
         driver, tx_options = physical.driver, physical.driver.tx_options
         return (
-            not (
-                context is None
-                or cursor.server_side
-                or driver.autocommit
-                or driver.state.is_exposed
-            )
+            not (cursor.server_side or driver.autocommit or driver.state.is_exposed)
             and not (physical.has_transaction or driver.in_transaction)
             and tx_options.isolation in (None, "READ COMMITTED")
             and driver.can_defer(tx_options)
             and not context.execution_options.get("stream_results")
-            and is_plain_read(context.compiled, statement)
         )
 
     def do_rollback_to_savepoint(self, connection: sqlalchemy.Connection, name: str) -> None:

@@ -101,10 +101,10 @@ class SyncAdaptedConnection(AdaptedBase):
 
     def cursor(self, *args: object, server_side: bool = False, **kw: object) -> Any:
         """One of ours, unless a blocking program asks for what only the driver's own can do."""
-        if not (runtime.IS_ASYNC or server_side):
-            native = self.physical.driver.native
-            if self._cursor_class.leaves_to_driver(native, bool(args or kw)):
-                return self.expose().cursor(*args, **kw)
+        if not (runtime.IS_ASYNC or server_side) and self._cursor_class.leaves_to_driver(
+            self.physical.driver, bool(args or kw)
+        ):
+            return self.expose().cursor(*args, **kw)
         if not (args or kw):
             return self._cursor_class(self, server_side)
         if self.physical.driver.needs_cursor:

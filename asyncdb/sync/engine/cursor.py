@@ -11,7 +11,7 @@ from typing import Any, Protocol, Self
 from asyncdb import collector
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sqlalchemy_private.connections import CursorBase
-from asyncdb.sync.drivers.base import DriverCursor, Finished, ServerCursor
+from asyncdb.sync.drivers.base import Driver, DriverCursor, Finished, ServerCursor
 from asyncdb.sync.pool.connection import PhysicalConnection
 from asyncdb.values import BoundValues, Description, DriverRow, Result, TransactionOptions
 
@@ -57,7 +57,7 @@ class AdaptedCursor(CursorBase):
         self._source: ServerCursor | None = None
 
     @staticmethod
-    def leaves_to_driver(native: Any, has_options: bool) -> bool:
+    def leaves_to_driver(driver: Driver, has_options: bool) -> bool:
         """Whether `cursor()` on a blocking connection must give the driver's own cursor."""
         return False
 

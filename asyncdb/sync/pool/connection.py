@@ -6,7 +6,9 @@ borrower finds nothing that it would not find under SQLAlchemy's own dialect.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Protocol
 
 from sqlalchemy import exc
@@ -23,6 +25,9 @@ from asyncdb.values import BoundValues, DriverRow, Result, TransactionOptions
 
 class OwningPool(Protocol):
     def release(self, physical: "PhysicalConnection", reason: str | None = None) -> None: ...
+
+    @property
+    def has_waiters(self) -> bool: ...
 
     def exchange(self, old: "PhysicalConnection", new: "PhysicalConnection") -> None: ...
 
@@ -116,14 +121,59 @@ class PhysicalConnection(Operations):
             self.rollback()
             raise
 
-    def rollback(self) -> runtime.Event | None:
-        """Start a rollback. It never fails: a connection that cannot roll back is closed."""
+    def rollback(self, *, is_returning: bool = False) -> runtime.Event | None:
+        """Start a rollback. It never fails: a connection that cannot roll back is closed.
+
+        Gives an event only if the caller should wait. One that `is_returning` the connection does
+        so before it next awaits.
+        """
         self._leave_transaction()
         if not self._has_work():
             return None
         state = self.state
+        if self._has_only_read and self._steps == {CleanupStep.ROLLBACK} and not state.is_exposed:
+            return None  # SQLAlchemy rolls back again when a session gives its connection up
+        is_unseen = self._can_end_unseen()
+        if is_unseen and self._roll_back_ahead(is_returning):
+            return None
+        # Our statements wait for a rollback in the background. Calls on the driver would not.
+        self._has_only_read = is_unseen = is_unseen and state.was_never_exposed
         is_leaving = state.was_interrupted or state.is_ending or runtime.is_unwinding()
-        return self._schedule_rollback(is_awaited=not is_leaving)
+        work = self._schedule_rollback(is_awaited=not is_leaving)
+        return None if is_unseen else work
+
+    def rolls_back_unawaited(self) -> bool:
+        """Whether a rollback now would give its caller nothing to wait for."""
+        if self._lock.held or self._steps:
+            return False
+        return (self.state.was_never_exposed and self._can_end_unseen()) or not self._has_work()
+
+    def _can_end_unseen(self) -> bool:
+        """Whether the transaction only read, and nobody would miss the answer to its ROLLBACK."""
+        driver, state = self.driver, self.state
+        return (
+            self._has_only_read
+            and state.has_begun
+            and not (self._steps or state.is_exposed or state.was_interrupted or state.is_ending)
+            and not (driver.from_creator or driver.undoes_slowly or driver.out_of_step)
+            and driver.in_transaction
+            and self.loop_context.is_here()
+        )
+
+    def _roll_back_ahead(self, is_returning: bool) -> bool:
+        if not self._lock.take():
+            return False
+        # Whoever has the driver's own connection could get a statement in ahead of it.
+        may_hold = is_returning and self.state.was_never_exposed
+        may_hold = may_hold and self.pool is not None and self.pool.has_waiters
+        try:
+            is_done = self.driver.roll_back_ahead(may_hold)
+        finally:
+            self._lock.release()
+        if is_done and may_hold:
+            # The next borrower wakes in the loop's next pass, and may not run a statement at once.
+            self.loop_context.call_after_next_pass(self.driver.flush_rollback)
+        return is_done
 
     def roll_back_to(self, savepoint: str) -> None:
         """Go back to a savepoint, whose name is quoted already, for a caller that cannot wait."""
@@ -168,10 +218,20 @@ class PhysicalConnection(Operations):
         self.state.expose()
         self.driver.note_exposure()
         if self.move_here():
+            self.driver.flush_rollback()
             if runtime.IS_ASYNC and self._steps and runtime.can_block():
                 runtime.block_on(self.cleaned_up())
             self.begin_if_deferred()
+            if self.driver.rollback_is_unanswered:
+                self._hear_rollback()
         return self.driver.native
+
+    def _hear_rollback(self) -> None:
+        driver = self.driver
+        if runtime.can_block():
+            runtime.block_on(self.run(driver.hear_rollback, (), None, None, harmless=True))
+        elif self._lock.take():
+            self._run_unawaited(driver.hear_rollback)
 
     def begin_if_deferred(self) -> None:
         """For code that is not async, and could tell that no BEGIN has been sent."""
@@ -199,17 +259,21 @@ class PhysicalConnection(Operations):
         if self.driver.begin_ahead(tx_options):
             self._lock.release()
             return
-        release_calls, began = self.driver.hold_calls(), False
+        self._run_unawaited(partial(self.driver.begin, tx_options))
+
+    def _run_unawaited(self, operation: Callable[[], runtime.Pending[None]]) -> None:
+        """Start it, with calls on the driver held back. It releases the lock, which is taken."""
+        release_calls, succeeded = self.driver.hold_calls(), False
 
         def work() -> None:
-            nonlocal began
+            nonlocal succeeded
             with suppress(Exception):
-                self.driver.begin(tx_options)
-                began = True
+                operation()
+                succeeded = True
 
         def after() -> None:
             self._lock.release()
-            if not began:
+            if not succeeded:
                 self._give_up()
             release_calls()
 

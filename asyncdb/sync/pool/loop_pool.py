@@ -55,6 +55,10 @@ class LoopPool:
 
     # Borrowing
 
+    @property
+    def has_waiters(self) -> bool:
+        return bool(self.slots.waiting)
+
     def request(self) -> Request[PhysicalConnection]:
         """Ask for a connection. A request that has no item yet must be passed to `wait`."""
         now = monotonic()

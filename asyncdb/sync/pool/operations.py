@@ -36,6 +36,10 @@ class Operations(Cleanup):
         # Grows at each rollback and at the end of each loan. A task that waited for the lock
         # meanwhile must not run its statement in the next transaction, or the next borrower's.
         self.epoch = 0
+        # The latest SQL that an engine found to be a plain read, which locks and writes nothing.
+        self.plain_read: str | None = None
+        # Whether every operation of the open transaction was one of those, and succeeded.
+        self._has_only_read = False
 
     def run(
         self,
@@ -96,6 +100,9 @@ class Operations(Cleanup):
                 raise self._lost(ConnectionError("the connection is closed"), committing=False)
             joined = driver.in_transaction
             had_begun = state.has_begun
+            only_reads = self._has_only_read or not (joined or had_begun)
+            only_reads = only_reads and sql is not None and sql is self.plain_read
+            self._has_only_read = False
             if sql is not None:
                 if not state.is_set_up:
                     state.note_statement()
@@ -103,6 +110,8 @@ class Operations(Cleanup):
                     driver.doubt_isolation()
                 if driver.settings is not None:
                     operation, args = driver.under_settings, (operation, args, sql, tx_options)  # type: ignore[assignment]
+            if driver.rollback_is_unanswered:
+                operation, args = driver.after_rollback, (operation, args)  # type: ignore[assignment]
             # A retry begins the transaction again, which loses nothing only at its start.
             may_retry = sql is not None and not joined
             running = True
@@ -120,7 +129,7 @@ class Operations(Cleanup):
                         running = driver.left_running(error) and not driver.closed
                         raise failure  # noqa: B904
                 else:
-                    running = False
+                    running, self._has_only_read = False, only_reads
                     return result
                 may_retry = False
                 if driver.in_transaction:

@@ -21,17 +21,30 @@ def proxy(pg_url, proxy_to):
     return proxy_to(pg_url)
 
 
+def is_quiet(engine):
+    slots = db.pool_of(engine)._shared_pool.loop_pool().slots
+    drivers = [physical.driver for physical in slots.idle]
+    for driver in drivers:
+        assert driver.looks_alive()  # which on psycopg reads an answer that has come
+    return not (slots.checking or any(map(awaits_rollback, drivers)))
+
+
+def awaits_rollback(driver):
+    return driver.rollback_is_unanswered or getattr(driver._wire, "awaits_rollback", bool)()
+
+
 @pytest.fixture
 def cost(proxy):
     async def measure(engine, request):
-        """The round trips of a request on a connection that has served it before."""
+        """The round trips of a request on a connection that has served it before.
+
+        They include a last ROLLBACK that the request does not wait for.
+        """
         counts = []
         for _ in range(9):
             proxy.reset_counts()
             await request()
-            await async_until(
-                lambda: not db.pool_of(engine)._shared_pool.loop_pool().slots.checking
-            )
+            await async_until(lambda: is_quiet(engine))
             counts.append(proxy.round_trips)
         # A machine that stalls for a second brings a ping on one of them.
         return min(counts[-2:])

@@ -21,6 +21,7 @@ from asyncdb.aio.drivers.postgres.driver import (
     Role,
 )
 from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.runtime import sockets
 from asyncdb.settings.postgres import DEFAULT_LIMITS, CacheLimits, Host, Plan
 from asyncdb.sqlalchemy_private.connections import asyncpg_error
 from asyncdb.values import (
@@ -67,7 +68,11 @@ class AsyncpgDriver(Bulk):
 
     def looks_alive(self) -> bool:
         # The event loop may have read the server's FATAL error, leaving nothing on the socket.
-        return not self._wire.heard_fatal() and super().looks_alive()
+        if self._wire.heard_fatal():
+            return False
+        if self._wire.awaits_rollback() and (fd := self.fileno()) is not None:
+            return not sockets.has_hung_up(fd)
+        return super().looks_alive()
 
     def handshake_pid(self) -> int:
         return int(self.native.get_server_pid())

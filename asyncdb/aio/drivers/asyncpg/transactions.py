@@ -120,6 +120,17 @@ class Transactions(PostgresDriver):
         self._wire.mark_transaction(False)
         return super()._end(sql)
 
+    def roll_back_ahead(self, may_hold: bool) -> bool:
+        is_plain = self._nested is None and self._unsynced is NOTHING and self.can_follow_rollback
+        if not (is_plain and self._wire.roll_back_ahead(may_hold)):
+            return False
+        self._wire.mark_transaction(False)
+        self._rolled_back_ahead()
+        return True
+
+    def flush_rollback(self) -> None:
+        self._wire.flush_rollback()
+
     async def _end_nested(self, nested: DriverTransaction, *, commit: bool) -> bool:
         self._nested = None
         self.state.end_transaction()

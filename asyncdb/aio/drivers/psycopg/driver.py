@@ -59,11 +59,13 @@ class PsycopgDriver(PsycopgPipeline):
     # Cleanup
 
     async def ping(self, timeout: float) -> None:
+        await self.hear_rollback()
         self._open_pipeline(None)
         await self._wire.sync()
 
     async def until_idle(self) -> None:
         await self.shield.wait()
+        await self.hear_rollback()
         if self._wire.busy or self.out_of_step:
             try:
                 await self._wire.results()

@@ -178,6 +178,7 @@ class PsycopgExecution(PsycopgTransactions):
         sink: Sink | None = None,
     ) -> Result:
         """Only the simple protocol takes several statements at once."""
+        await self.hear_rollback()
         if (begin := self.starting(tx_options)) is not None:
             await self.command(begin)
         try:
@@ -234,6 +235,7 @@ class PsycopgExecution(PsycopgTransactions):
         many: bool,
     ) -> Result:
         """Run on psycopg's cursor: the user's class may bind on the client, or log."""
+        await self.hear_rollback()
         begins_itself = tx_options is not None and self._wire.in_users_pipeline
         if begins_itself:
             self.state.begin()
@@ -340,6 +342,8 @@ class PsycopgExecution(PsycopgTransactions):
         return self._result("FETCH", None, cursor.state, reply, cursor.description).rows
 
     async def command(self, sql: str) -> str:
+        if self._wire.rolls_back:
+            await self.hear_rollback()
         self._reused = False
         status = (await self._wire.query(sql.encode()))[-1].command_status
         return (status or b"").decode()

@@ -42,10 +42,15 @@ class _Pipeline(Enum):
     ON = 2
     # On, and holding part of a batch. A Sync now could commit that part.
     HALF_SENT = 3
+    # Off, and the open transaction has ended, but its ROLLBACK has not been sent.
+    HOLDS_ROLLBACK = 4
+    # On, with nothing but a ROLLBACK and its Sync, which have been sent.
+    SENT_ROLLBACK = 5
 
 
 # Every statement reads these, and a global is quicker to look up than a member of an enum.
 _OFF, _ON, _HALF_SENT = _Pipeline.OFF, _Pipeline.ON, _Pipeline.HALF_SENT
+_HOLDS_ROLLBACK, _SENT_ROLLBACK = _Pipeline.HOLDS_ROLLBACK, _Pipeline.SENT_ROLLBACK
 
 
 class Wire:
@@ -61,15 +66,61 @@ class Wire:
         self.time_limit: float | None = None
         self._deadline: float | None = None
         self._pipeline = _OFF
+        # A ROLLBACK is held or sent, and nothing has been queued behind it.
+        self.rolls_back = False
+        # The first Sync to be answered is that ROLLBACK's, and not the pipeline's last.
+        self._follows_sync = False
 
     @property
     def in_users_pipeline(self) -> bool:
         return bool(self.pgconn.pipeline_status) and self._pipeline is _OFF
 
+    @property
+    def has_sent_rollback(self) -> bool:
+        return self._pipeline is _SENT_ROLLBACK
+
     def open_pipeline(self) -> None:
         """Queue what is sent from now on; `sync` sends it all at once."""
         self.pgconn.enter_pipeline_mode()
+        if self.rolls_back:
+            self.rolls_back = False
+            if self._pipeline is _HOLDS_ROLLBACK:
+                self.pgconn.send_query_params(b"ROLLBACK", None)
+            else:
+                self._follows_sync = True
         self._pipeline = _ON
+
+    def hold_rollback(self) -> None:
+        """Have a ROLLBACK go first in the next pipeline."""
+        self.rolls_back, self._pipeline = True, _HOLDS_ROLLBACK
+
+    def send_rollback(self) -> None:
+        """Send the one that is held, if there is one. Its answer is read with the next."""
+        if self._pipeline is _HOLDS_ROLLBACK:
+            self._pipeline = _SENT_ROLLBACK
+            self.pgconn.enter_pipeline_mode()
+            self.pgconn.send_query_params(b"ROLLBACK", None)
+            self.pgconn.pipeline_sync()
+
+    def rollback_answer(self) -> runtime.Pending[list[PGresult]]:
+        self.send_rollback()
+        self.rolls_back, self._pipeline = False, _ON
+        return self.results()
+
+    def read_rollback_if_answered(self) -> None:
+        """Read as much of the answer as has come, without waiting."""
+        if self._pipeline is not _SENT_ROLLBACK:
+            return
+        pgconn = self.pgconn
+        pgconn.consume_input()
+        while not pgconn.is_busy():
+            result = pgconn.get_result()
+            if pgconn.status == _BAD or (result is not None and result.status == _ERROR):
+                raise psycopg.OperationalError("the connection could not roll back")
+            if result is not None and result.status == _SYNC:
+                pgconn.exit_pipeline_mode()
+                self.rolls_back, self._pipeline = False, _OFF
+                return
 
     async def send_part(self) -> None:
         """Send what is queued so far.
@@ -135,6 +186,10 @@ class Wire:
                     continue
                 status = result.status
                 if status == _SYNC:
+                    if self._follows_sync:
+                        self._follows_sync = False
+                        results.clear()
+                        continue
                     pgconn.exit_pipeline_mode()
                     self._pipeline = _OFF
                     break

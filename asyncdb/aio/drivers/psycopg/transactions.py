@@ -5,6 +5,7 @@ The user may also work on psycopg's own connection, so the state is read from th
 
 from collections.abc import Callable
 from functools import cache
+from typing import TypeVar, TypeVarTuple
 
 import psycopg
 from psycopg import pq
@@ -17,6 +18,9 @@ from asyncdb.aio.drivers.psycopg.statements import caches_of
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.postgres import DEFAULT_LIMITS, CacheLimits
 from asyncdb.values import EngineState, TransactionOptions
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
 
 _BAD = int(pq.ConnStatus.BAD)
 _ACTIVE = int(pq.TransactionStatus.ACTIVE)
@@ -58,6 +62,7 @@ class PsycopgTransactions(PostgresDriver):
         self._row: int | None = None
         # Set by `close`. The connection may live on in psycopg's pool, lent to someone else.
         self._released = False
+        self._may_follow_rollback = False
 
     # These are stored on psycopg's connection, so that code which uses it directly sees them too.
 
@@ -85,11 +90,15 @@ class PsycopgTransactions(PostgresDriver):
 
     @property
     def in_transaction(self) -> bool:
-        return self._pgconn.transaction_status != _IDLE and not self.closed
+        if self._pgconn.transaction_status == _IDLE:
+            return False
+        return not (self._wire.rolls_back or self.closed)
 
     @property
     def out_of_step(self) -> bool:
-        return self._pgconn.transaction_status == _ACTIVE and not self._wire.in_users_pipeline
+        if self._pgconn.transaction_status != _ACTIVE:
+            return False
+        return not (self._wire.rolls_back or self._wire.in_users_pipeline)
 
     @property
     def in_drivers_block(self) -> bool:
@@ -135,6 +144,58 @@ class PsycopgTransactions(PostgresDriver):
         if sql != "COMMIT":
             self.note_rollback()
         return self._end_in_pipeline(sql) if self._wire.in_users_pipeline else super()._end(sql)
+
+    def roll_back_ahead(self, may_hold: bool) -> bool:
+        # Calls on psycopg's own connection would fail until the answer has been read.
+        if not self.state.was_never_exposed:
+            return False
+        self.note_rollback()
+        self._may_follow_rollback = self.can_follow_rollback
+        self._wire.hold_rollback()
+        self._rolled_back_ahead()
+        if not (may_hold and self._may_follow_rollback):
+            self.flush_rollback()
+        return True
+
+    def flush_rollback(self) -> None:
+        if self._wire.rolls_back and not self.closed:
+            try:
+                self._wire.send_rollback()
+            except psycopg.Error:
+                self.terminate()
+
+    @property
+    def rollback_is_unanswered(self) -> bool:
+        return self._wire.rolls_back
+
+    async def hear_rollback(self) -> None:
+        if self._wire.rolls_back:
+            await self._wire.rollback_answer()
+
+    def after_rollback(
+        self, operation: Callable[[*Args], runtime.Pending[T]], args: tuple[*Args]
+    ) -> runtime.Pending[T]:
+        called: object = operation
+        if self._may_follow_rollback and called in (self.execute, self.read):
+            return operation(*args)
+        return self._once_rolled_back(operation, args)
+
+    async def _once_rolled_back(
+        self, operation: Callable[[*Args], runtime.Pending[T]], args: tuple[*Args]
+    ) -> T:
+        await self.hear_rollback()
+        return await operation(*args)
+
+    def looks_alive(self) -> bool:
+        if self._wire.rolls_back and not self.closed:
+            try:
+                self._wire.read_rollback_if_answered()
+            except psycopg.Error:
+                self.terminate()
+            if self._wire.has_sent_rollback:
+                # It has just read the socket, and anything that is there now is that answer.
+                return not self.closed
+        return super().looks_alive()
 
     async def _end_in_pipeline(self, sql: str) -> bool:
         self.state.end_transaction()

@@ -276,6 +276,20 @@ class PostgresDriver(LocalSettings):
         finally:
             self._ended()
 
+    @property
+    def can_follow_rollback(self) -> bool:
+        """Whether a statement may be sent before this transaction's ROLLBACK has been answered.
+
+        A pooler could take the answer for the end of both. And only the answer tells which of the
+        settings that the server reports have changed back.
+        """
+        return self.settings is None and not self.pooled
+
+    def _rolled_back_ahead(self) -> None:
+        self.state.end_transaction()
+        self.transactions += 1
+        self._ended()
+
     def end_lone_transaction(self, sql: str) -> None:
         # Whether the statement came from the cache still decides if its failure is retried.
         reused = self._reused and sql == "ROLLBACK"

@@ -60,11 +60,13 @@ class PsycopgDriver(PsycopgPipeline):
     # Cleanup
 
     def ping(self, timeout: float) -> None:
+        self.hear_rollback()
         self._open_pipeline(None)
         self._wire.sync()
 
     def until_idle(self) -> None:
         self.shield.wait()
+        self.hear_rollback()
         if self._wire.busy or self.out_of_step:
             try:
                 self._wire.results()

@@ -179,6 +179,7 @@ class PsycopgExecution(PsycopgTransactions):
         sink: Sink | None = None,
     ) -> Result:
         """Only the simple protocol takes several statements at once."""
+        self.hear_rollback()
         if (begin := self.starting(tx_options)) is not None:
             self.command(begin)
         try:
@@ -235,6 +236,7 @@ class PsycopgExecution(PsycopgTransactions):
         many: bool,
     ) -> Result:
         """Run on psycopg's cursor: the user's class may bind on the client, or log."""
+        self.hear_rollback()
         begins_itself = tx_options is not None and self._wire.in_users_pipeline
         if begins_itself:
             self.state.begin()
@@ -341,6 +343,8 @@ class PsycopgExecution(PsycopgTransactions):
         return self._result("FETCH", None, cursor.state, reply, cursor.description).rows
 
     def command(self, sql: str) -> str:
+        if self._wire.rolls_back:
+            self.hear_rollback()
         self._reused = False
         status = (self._wire.query(sql.encode()))[-1].command_status
         return (status or b"").decode()

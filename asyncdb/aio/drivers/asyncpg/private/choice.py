@@ -22,7 +22,8 @@ _TO_WATCH = (
 )
 _TO_DRIVE = (
     "_get_statement _top_xact _stmt_cache _stmt_cache_enabled _server_caps",
-    "bind_execute bind_execute_many bind execute copy_in query is_connected is_in_transaction",
+    "bind_execute bind_execute_many bind execute copy_in query is_connected is_in_transaction"
+    " _on_waiter_completed",
 )
 
 

@@ -1,12 +1,14 @@
 """The wire for the tested releases of asyncpg, which drives its protocol object directly.
 
-It writes BEGIN and Close messages of its own, always in front of asyncpg's next message.
+It writes BEGIN and Close messages of its own, always in front of asyncpg's next message, and lets
+asyncpg go on before a ROLLBACK has been answered.
 """
 
 from __future__ import annotations
 
 import struct
 from collections.abc import Awaitable, Iterable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -15,6 +17,7 @@ from asyncpg.types import Type
 from asyncdb.aio.drivers.asyncpg.private.names import Native
 from asyncdb.aio.drivers.asyncpg.private.watching import WatchingWire
 from asyncdb.aio.drivers.asyncpg.private.wire import Answer, columns_of
+from asyncdb.runtime import sockets
 from asyncdb.runtime.on_asyncio import Pending
 from asyncdb.values import Column, DriverRow, Target
 
@@ -38,6 +41,7 @@ def _without_sync(sql: str, values: Sequence[str] = ()) -> bytes:
 
 
 _begin_message = cache(_without_sync)
+_ROLLED_BACK = _message(b"C", b"ROLLBACK\0") + _message(b"Z", b"I")
 
 
 class FastWire(WatchingWire["PreparedStatementState", "PreparedStatementState"]):
@@ -51,6 +55,7 @@ class FastWire(WatchingWire["PreparedStatementState", "PreparedStatementState"])
         # the transport's `write`, which uvloop's transports do not allow.
         self._ahead = b""
         self._can_hold = hasattr(self._transport, "__dict__")
+        self._holds_rollback = False
 
     def send_ahead(self, begin: str | None, statements: list[str], portals: list[str]) -> bool:
         data = b""
@@ -66,6 +71,44 @@ class FastWire(WatchingWire["PreparedStatementState", "PreparedStatementState"])
 
     def run_ahead(self, sql: str, values: Sequence[str]) -> None:
         self._hold(_without_sync(sql, values))
+
+    def roll_back_ahead(self, may_hold: bool) -> bool:
+        """asyncpg sends the ROLLBACK, and is given at once the answer that is bound to come.
+
+        So its idea of the transaction is right for whatever it is asked to do next, by us or by a
+        user. The tap takes the real answer out, and ends the connection if it is any other.
+        """
+        if self._ahead or self.tap.awaits_rollback or not sockets.CAN_TELL_HANG_UP:
+            return False
+        if may_hold and self._can_hold:
+            self._transport.write = self._hold_rollback  # type: ignore[method-assign, assignment]
+        protocol = self._protocol
+        query = protocol.query("ROLLBACK", None)
+        try:
+            waiter = query.send(None)
+        except Exception:
+            # Nothing was sent. The usual way meets the same error, and deals with it.
+            if may_hold and self._can_hold and not self._ahead:
+                del self._transport.write
+            return False
+        # This callback would run late, and call off the time limit of the next statement.
+        waiter.remove_done_callback(protocol._on_waiter_completed)
+        self.tap.expect_rollback()
+        protocol.data_received(_ROLLED_BACK)
+        with suppress(StopIteration):
+            query.send(None)
+        return True
+
+    def _hold_rollback(self, data: bytes) -> None:
+        self._holds_rollback = True
+        self._hold(bytes(data))
+
+    def flush_rollback(self) -> None:
+        if self._holds_rollback:
+            self.flush()
+
+    def awaits_rollback(self) -> bool:
+        return self.tap.awaits_rollback
 
     def _hold(self, data: bytes) -> None:
         if self._ahead:
@@ -83,7 +126,7 @@ class FastWire(WatchingWire["PreparedStatementState", "PreparedStatementState"])
 
     def _write_with_ahead(self, data: bytes) -> None:
         del self._transport.write
-        ahead, self._ahead = self._ahead, b""
+        ahead, self._ahead, self._holds_rollback = self._ahead, b"", False
         self._transport.write(ahead + data)
 
     def command(self, sql: str) -> Pending[str]:

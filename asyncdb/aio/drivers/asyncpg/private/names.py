@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         queries_count: int
 
         def is_in_transaction(self) -> bool: ...
+        def _on_waiter_completed(self, waiter: asyncio.Future[object]) -> None: ...
 
     class Native(asyncpg.Connection):
         """An asyncpg connection, or the proxy for one that asyncpg's own pool lends."""

@@ -20,7 +20,7 @@ class WatchingWire(Wire[S, P]):
         self._protocol = native._protocol
         self._transport = native._transport
         self.is_cancelling = self._protocol._is_cancelling
-        self.tap = Tap(self._protocol)
+        self.tap = Tap(self._protocol, self._transport)
         self._transport.set_protocol(self.tap)
 
     def heard_fatal(self) -> bool:

@@ -114,6 +114,17 @@ class Wire(ABC, Generic[S, P]):
         """Where `can_send_ahead`: the same for a statement that gives no rows."""
         raise NotImplementedError
 
+    def roll_back_ahead(self, may_hold: bool) -> bool:
+        """Send ROLLBACK, and let statements follow it at once, if that can be done."""
+        return False
+
+    def flush_rollback(self) -> None:
+        return None
+
+    def awaits_rollback(self) -> bool:
+        """Whether the answer to that ROLLBACK has yet to be read."""
+        return False
+
     async def close_portals(self, names: list[str]) -> None:
         """Close now what `send_ahead` could not. Otherwise a portal ends with its transaction."""
         return None

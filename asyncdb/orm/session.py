@@ -2,17 +2,20 @@
 
 import asyncio
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from functools import cache, partial, wraps
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
-from sqlalchemy import orm
+from sqlalchemy import exc, orm
 from sqlalchemy.ext import asyncio as ext
 
 from asyncdb.aio.engine.dialect import DialectMixin
 from asyncdb.orm.changes import keeping_others_changes
 from asyncdb.orm.gate import Alone, Block, current_task, in_background
+from asyncdb.orm.shortcuts import close_at_once, is_original, plain_get
+from asyncdb.orm.stepping import call_in_greenlet
 from asyncdb.orm.sync_session import ending, in_turn, take_turns
 from asyncdb.sqlalchemy_private.common import greenlet_spawn
+from asyncdb.sqlalchemy_private.get import run_get
 from asyncdb.sqlalchemy_private.sessions import SessionBlockBase, dialects_of
 
 T = TypeVar("T")
@@ -48,6 +51,8 @@ class AsyncSession(ext.AsyncSession):
             return
         if type_ is not None or is_busy:
             block.abandon()
+        if not (is_refused or self._is_closed_otherwise()) and self._close_at_once():
+            return
         # Closing in another task would wait for a turn that this one holds.
         holds_turn = gate.turns_here().is_taken and not is_busy
         if holds_turn or not (is_refused or is_busy or self.in_transaction()):
@@ -58,6 +63,16 @@ class AsyncSession(ext.AsyncSession):
         else:
             await super().__aexit__(type_, value, traceback)
 
+    def _is_closed_otherwise(self) -> bool:
+        return getattr(self.close, "__func__", None) is not _OUR_CLOSE
+
+    def _close_at_once(self) -> bool:
+        gate = self._gate
+        # With no turn taken there is no other task to wait for, or to refuse.
+        if gate.calls.is_taken or gate.transactions.is_taken:
+            return False
+        return is_original(super().close) and close_at_once(self.sync_session)
+
     def _runs_on_asyncdb(self) -> bool:
         """Other dialects cannot be trusted to give their connection back after a cancellation."""
         dialects = dialects_of(self.sync_session)
@@ -66,7 +81,7 @@ class AsyncSession(ext.AsyncSession):
     async def close(self) -> None:
         """Close the session. Other tasks that are using it are refused from now on."""
         gate = self._gate
-        if gate.refuses(current_task()):
+        if gate.refuses(current_task()) or self._close_at_once():
             return
         gate.refuse_others(gate.turns_here())
         if gate.transactions.is_taken:
@@ -76,6 +91,25 @@ class AsyncSession(ext.AsyncSession):
             await asyncio.shield(in_background(super().close()))
         else:
             await super().close()
+
+    if not TYPE_CHECKING:  # checkers keep SQLAlchemy's signature, which differs between releases
+
+        @wraps(ext.AsyncSession.get)
+        async def get(self, entity: object, ident: object, **kw: object) -> object:
+            usual, session = super().get, self.sync_session
+            if kw or not (is_original(usual) and (plain := plain_get(session, entity, ident))):
+                return await usual(entity, ident, **kw)
+            return await call_in_greenlet(in_turn, self._gate, run_get, session, *plain)
+
+        @wraps(ext.AsyncSession.get_one)
+        async def get_one(self, entity: object, ident: object, **kw: object) -> object:
+            usual, session = super().get_one, self.sync_session
+            if kw or not (is_original(usual) and (plain := plain_get(session, entity, ident))):
+                return await usual(entity, ident, **kw)
+            found = await call_in_greenlet(in_turn, self._gate, run_get, session, *plain)
+            if found is None:
+                raise exc.NoResultFound("No row was found when one was required")
+            return found
 
     async def run_sync(
         self, fn: Callable[Concatenate[orm.Session, P], T], *arg: P.args, **kw: P.kwargs
@@ -99,6 +133,9 @@ class AsyncSession(ext.AsyncSession):
     def get_nested_transaction(self) -> ext.AsyncSessionTransaction | None:
         """The innermost savepoint, if there is one."""
         return _taking_turns(super().get_nested_transaction())
+
+
+_OUR_CLOSE = AsyncSession.close
 
 
 class _Transaction(ext.AsyncSessionTransaction):

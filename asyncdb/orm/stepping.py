@@ -7,13 +7,14 @@ unchanged. So it stays in the same task and context, and is cancelled as it woul
 import threading
 import types
 from collections.abc import Awaitable, Callable, Coroutine, Generator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 import greenlet  # type: ignore[import-untyped]
 
 from asyncdb.sqlalchemy_private.sessions import new_waiting_greenlet
 
 T = TypeVar("T")
+Args = TypeVarTuple("Args")
 
 _MOST_SPARES = 100
 
@@ -112,6 +113,19 @@ def step_in_greenlet(
         _spares.pairs.append((worker, stepper))
     result: T = stepper.finish()
     return result
+
+
+def call_in_greenlet(function: Callable[[*Args], T], *args: *Args) -> Awaitable[T]:
+    """Like SQLAlchemy's `greenlet_spawn`, in a greenlet that is used again."""
+    return step_in_greenlet(_calling(function, args), _ignore)
+
+
+async def _calling(function: Callable[[*Args], T], args: tuple[*Args]) -> T:
+    return function(*args)
+
+
+def _ignore(stack: object) -> None:
+    pass
 
 
 def _child(worker: greenlet.greenlet) -> greenlet.greenlet:

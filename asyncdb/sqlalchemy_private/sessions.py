@@ -57,6 +57,26 @@ def dialects_of(session: orm.Session) -> list[sqlalchemy.Dialect]:
     return [bind.dialect for bind in binds if bind is not None]
 
 
+def connections_to_close(session: orm.Session) -> set[sqlalchemy.Connection] | None:
+    """Those that `close()` would roll back and return, or None if it would do more than that."""
+    events = session.dispatch
+    if events.persistent_to_detached or events.deleted_to_detached or events.pending_to_transient:
+        return None
+    if (transaction := session._transaction) is None:
+        return set()
+    if transaction._parent is not None or events.after_transaction_end:
+        return None
+    connections = set()
+    for connection, its_transaction, _, is_sessions_own in transaction._connections.values():
+        if (
+            not (is_sessions_own and its_transaction.is_active)
+            or connection.in_nested_transaction()
+        ):
+            return None
+        connections.add(connection)
+    return connections
+
+
 class _WatchedSet(set[State]):
     """Takes the place of an identity map's set of modified objects."""
 

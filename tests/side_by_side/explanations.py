@@ -170,6 +170,15 @@ async def deallocated_statement(run, turn):
     if turn.differs and turn.stock.error == "26000" and run.target.driver == "asyncpg":
         await run.redo(turn, Forget(), turn.step)
         await row_count_of_a_batch(run, turn)
+    elif turn.differs and turn.ours.error == "26000" and _was_made_to_forget(run):
+        # Stock met that error at an earlier statement, which asyncdb happened not to have cached.
+        turn.stock = replace(turn.ours, committed=turn.stock.committed)
+        if not turn.differs:
+            await run.start_over()
+
+
+def _was_made_to_forget(run):
+    return any(isinstance(each.step, Forget) for each in run.past)
 
 
 async def refused_value(run, turn):

@@ -116,6 +116,9 @@ class SetUp(Enum):
         return self in (SetUp.RUNNING_CUSTOM, SetUp.DONE_CUSTOM)
 
 
+_AT_REST = Transaction.NONE, Interruption.NONE, Access.EXCLUSIVE
+
+
 def _read_only(path: str) -> Any:
     """A property that runs no Python code. Each request reads these some forty times."""
     return property(attrgetter(path))
@@ -158,6 +161,11 @@ class ConnectionState:
     def __repr__(self) -> str:
         parts = self._health, self._transaction, self._interruption, self._access, self._set_up
         return f"<ConnectionState {' '.join(map(str, parts))}>"
+
+    @property
+    def is_at_rest(self) -> bool:
+        """No transaction of asyncdb's, no interruption, and nobody else who could begin one."""
+        return (self._transaction, self._interruption, self._access) == _AT_REST
 
     # Health
 

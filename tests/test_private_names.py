@@ -167,6 +167,10 @@ def test_sqlalchemys_names(postgres_url):
         (session, "_execute_internal(statement) _flush_warning(method) _is_clean"),
         (session.identity_map, "_modified"),
         (session, "_get_impl _identity_lookup _transaction"),
+        (session, "_autobegin_t _connection_for_bind _new _trans_context_manager"),
+        (session.identity_map, "_add_unpresent(state,key)"),
+        (connection, "_handle_dbapi_exception(e,statement,parameters,cursor,context)"),
+        (engine, "_execution_options _should_log_info _should_log_debug"),
         (sa.orm.Mapper, "_get_clause"),
         (sa.engine.ChunkedIteratorResult, "_source_supports_scalars _fetchall_impl"),
         (sa.orm.QueryContext.default_load_options, "_refresh_state"),
@@ -179,7 +183,7 @@ def test_sqlalchemys_names(postgres_url):
     uses += names_for_objects()
     own = "_indexes _metadata _processors _dispatch _coerce_config _sa_orm_load_options"
     own += " _asyncdb_get _Session__binds _convert _describe _items _load _properties _readers"
-    own += " _seen _state"
+    own += " _seen _state _opened _table"
     own += " _construct_composite"  # only in later releases
     check(sqlalchemy_private, uses, own)
     assert "_sa_orm_load_options" in inspect.getsource(sa.orm.loading)

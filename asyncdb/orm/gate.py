@@ -9,7 +9,7 @@ import asyncio
 import weakref
 from collections.abc import Callable, Coroutine
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, cast
 
 from sqlalchemy import exc
 
@@ -31,10 +31,8 @@ _REFUSED = (
 Finish = Callable[[BaseException | None], None]
 
 
-def current_task() -> Task:
-    task = asyncio.current_task()
-    assert task is not None
-    return task
+# Sessions are used only in tasks. Each call asks several times, so this is no function of ours.
+current_task = cast(Callable[[], Task], asyncio.current_task)
 
 
 def in_background(work: Coroutine[Any, Any, None]) -> Task:

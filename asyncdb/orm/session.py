@@ -9,13 +9,13 @@ from sqlalchemy import exc, orm
 from sqlalchemy.ext import asyncio as ext
 
 from asyncdb.aio.engine.dialect import DialectMixin
+from asyncdb.orm import first_get
 from asyncdb.orm.changes import keeping_others_changes
 from asyncdb.orm.gate import Alone, Block, current_task, in_background
 from asyncdb.orm.shortcuts import close_at_once, is_original, plain_get
 from asyncdb.orm.stepping import call_in_greenlet
 from asyncdb.orm.sync_session import ending, in_turn, take_turns
 from asyncdb.sqlalchemy_private.common import greenlet_spawn
-from asyncdb.sqlalchemy_private.get import run_get
 from asyncdb.sqlalchemy_private.sessions import SessionBlockBase, dialects_of
 
 T = TypeVar("T")
@@ -99,14 +99,14 @@ class AsyncSession(ext.AsyncSession):
             usual, session = super().get, self.sync_session
             if kw or not (is_original(usual) and (plain := plain_get(session, entity, ident))):
                 return await usual(entity, ident, **kw)
-            return await call_in_greenlet(in_turn, self._gate, run_get, session, *plain)
+            return await call_in_greenlet(in_turn, self._gate, first_get.get, session, *plain)
 
         @wraps(ext.AsyncSession.get_one)
         async def get_one(self, entity: object, ident: object, **kw: object) -> object:
             usual, session = super().get_one, self.sync_session
             if kw or not (is_original(usual) and (plain := plain_get(session, entity, ident))):
                 return await usual(entity, ident, **kw)
-            found = await call_in_greenlet(in_turn, self._gate, run_get, session, *plain)
+            found = await call_in_greenlet(in_turn, self._gate, first_get.get, session, *plain)
             if found is None:
                 raise exc.NoResultFound("No row was found when one was required")
             return found

@@ -14,9 +14,11 @@ from sqlalchemy.ext import asyncio as ext
 
 from asyncdb.aio.engine.pool import AsyncEnginePool
 from asyncdb.aio.pool.connection import PhysicalConnection
+from asyncdb.orm.first_get import Held
 from asyncdb.sqlalchemy_private.common import original
 from asyncdb.sqlalchemy_private.get import KeptGet, gets_as_usual, kept_get
 from asyncdb.sqlalchemy_private.sessions import connections_to_close
+from asyncdb.sqlalchemy_private.unopened import Unopened
 
 # SQLAlchemy takes each of these for one column's value, and not for a composite or a list.
 _KEY_TYPES = frozenset({int, str, UUID, date, datetime, Decimal})
@@ -56,15 +58,23 @@ def close_at_once(session: orm.Session) -> bool:
         return False
     if (connections := connections_to_close(session)) is None:
         return False
-    lent: list[PhysicalConnection] = []
+    # A transaction that is rolled back here only read, so the usual way can still take over.
     for connection in connections:
         pool = connection.engine.pool
         if not (isinstance(pool, AsyncEnginePool) and pool.takes_back_plainly(connection)):
             return False
-        lent.append(connection.connection.dbapi_connection.physical)  # type: ignore[union-attr]
-        if not lent[-1].rolls_back_unawaited():
+        physical: PhysicalConnection = connection.connection.physical
+        if not physical.roll_back_unawaited():
             return False
-    for physical in lent:
-        physical.rollback(is_returning=True)
-    base.close(session)
+    if (table := Unopened.of(session)) is None:
+        base.close(session)
+        return True
+    held = table.held
+    if not (isinstance(held, Held) and held.roll_back_unawaited()):
+        return False
+    table.take()
+    try:
+        base.close(session)
+    finally:
+        held.release()
     return True

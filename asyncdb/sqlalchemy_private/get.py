@@ -1,7 +1,8 @@
 """`Session.get` with a statement that is built once for each mapper, and not for each call."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from sqlalchemy import Executable, exc, orm
 from sqlalchemy.engine.result import ChunkedIteratorResult
@@ -15,9 +16,11 @@ _STEPS = {
     for name in ("get", "get_one", "_get_impl", "_identity_lookup")
 }
 _KEPT_AS = "_asyncdb_get"
+MULTIPLE_ROWS = "Multiple rows were found when exactly one was required"
 
 
-class KeptGet(NamedTuple):
+@dataclass(slots=True)
+class KeptGet:
     """What `get` passes to `Session.execute` for one mapper, but for the key's values."""
 
     mapper: orm.Mapper[Any]
@@ -27,6 +30,8 @@ class KeptGet(NamedTuple):
     # The parameters' names, in the order of the primary key.
     names: tuple[str, ...]
     keywords: dict[str, Any]
+    # The direct API has refused the statement, as for an eager relationship.
+    needs_session: bool = False
 
 
 class _Recorded(Exception):
@@ -86,5 +91,5 @@ def run_get(session: orm.Session, kept: KeptGet, key: Sequence[object]) -> objec
     found = result._fetchall_impl()
     # A joined collection gives the object once for each of its members.
     if len(found) > 1 and any(each is not found[0] for each in found):
-        raise exc.MultipleResultsFound("Multiple rows were found when exactly one was required")
+        raise exc.MultipleResultsFound(MULTIPLE_ROWS)
     return found[0] if found else None

@@ -58,7 +58,10 @@ def dialects_of(session: orm.Session) -> list[sqlalchemy.Dialect]:
 
 
 def connections_to_close(session: orm.Session) -> set[sqlalchemy.Connection] | None:
-    """Those that `close()` would roll back and return, or None if it would do more than that."""
+    """Those that `close()` would roll back and return, or None if it would do more than that.
+
+    One that is still `Unopened` stays so, and is not among them.
+    """
     events = session.dispatch
     if events.persistent_to_detached or events.deleted_to_detached or events.pending_to_transient:
         return None
@@ -66,7 +69,9 @@ def connections_to_close(session: orm.Session) -> set[sqlalchemy.Connection] | N
         return set()
     if transaction._parent is not None or events.after_transaction_end:
         return None
-    connections = set()
+    connections: set[sqlalchemy.Connection] = set()
+    if type(transaction._connections) is not dict:
+        return connections
     for connection, its_transaction, _, is_sessions_own in transaction._connections.values():
         if (
             not (is_sessions_own and its_transaction.is_active)

@@ -8,7 +8,19 @@ from unittest import mock
 
 import greenlet
 import pytest
-from sqlalchemy import Column, ForeignKey, Integer, String, event, exc, inspect, orm, select
+from sqlalchemy import (
+    Column,
+    ForeignKey,
+    Integer,
+    String,
+    TypeDecorator,
+    event,
+    exc,
+    func,
+    inspect,
+    orm,
+    select,
+)
 from sqlalchemy.ext import asyncio as ext
 
 import asyncdb
@@ -20,6 +32,13 @@ from tests.aio.engine_kit import sqlalchemys_engine, unique
 class Place:
     x: int
     y: int
+
+
+class Shouting(TypeDecorator):
+    impl, cache_ok = String, True
+
+    def process_result_value(self, value, dialect):
+        return value and value.upper()
 
 
 def key_column(*args):
@@ -63,19 +82,35 @@ async def models(pg_url, make_tables, make_engine):  # noqa: F811
         __table__ = Pet.__table__
         __mapper_args__ = {"always_refresh": True}  # noqa: RUF012
 
+    class Plain(Base):
+        """Nothing about it needs a session to be loaded."""
+
+        __tablename__ = unique("plain")
+        id = key_column()
+        name = Column("label", Shouting)
+        bio = orm.deferred(Column(String))
+        version = Column(Integer)
+        pet_id = Column(ForeignKey(Pet.id))
+        pet = orm.relationship(Pet)
+        __mapper_args__ = {"version_id_col": version}  # noqa: RUF012
+
     await make_tables(pg_url, Base.metadata)
     async with ext.AsyncSession(make_engine(pg_url)) as session, session.begin():
         session.add(Person(id=1, name="a", pets=[Pet(id=1, name="b"), Pet(id=2, name="c")]))
         session.add_all([Boss(id=2, name="d"), Cell(x=1, y=2, name="e"), Cell(x=2, y=1, name="f")])
-    return [Person, Boss, Pet, Cell, Fresh]
+        session.add_all([Plain(id=1, name="g", bio="h", pet_id=1), Plain(id=2)])
+    return [Person, Boss, Pet, Cell, Fresh, Plain]
 
 
 KEYS = [1, 1, 1, 2, 2, 3, (1,), (1, 2), (2, 1), (1, None), [2], {"id": 1}, Place(1, 2), None, True]
+KEYS += ["one", 2**40]
 OPTIONS = [{}] * 6 + [{"populate_existing": True}, {"with_for_update": True}]
 ACTIONS = ["get"] * 6 + ["get_one", "add", "change", "delete", "expire", "rollback", "close"]
+ACTIONS += ["commit", "savepoint", "query", "lazy load", "connection", "invalidate"]
 SESSION_EVENTS = ["after_begin", "loaded_as_persistent", "before_flush", "after_transaction_end"]
 SESSION_EVENTS += ["persistent_to_detached", "pending_to_transient", "after_rollback"]
-ENGINE_EVENTS = ["begin", "rollback", "checkout", "checkin", "reset"]
+POOL_EVENTS = ["checkout", "checkin", "reset"]
+ENGINE_EVENTS = ["begin", "rollback", *POOL_EVENTS]
 
 
 def shown(found):
@@ -86,10 +121,10 @@ def shown(found):
     return type(found).__name__, state.key[1], columns, sorted(state.unloaded), state.persistent
 
 
-async def play(seed, engine, session_class, models):
+async def play(seed, engine, session_class, models, is_watched):
     """All that a program can see of one random session."""
     pick, log, seen = random.Random(seed), [], []
-    pet = models[2]
+    pet, has_changed = models[2], False
 
     def record(name):
         # In a greenlet a listener may wait for the server.
@@ -101,9 +136,13 @@ async def play(seed, engine, session_class, models):
             state.statement = state.statement.options(criteria)
 
     session = session_class(engine, autoflush=pick.random() < 0.8)
-    inner = engine.sync_engine
-    listeners = [(inner, "before_cursor_execute", lambda c, u, sql, values, *_: log.append(sql))]
-    for name in pick.sample(SESSION_EVENTS + ENGINE_EVENTS, pick.choice([0, 0, 1, 2])):
+    inner, listeners = engine.sync_engine, []
+    if is_watched:
+        listeners.append((inner, "before_cursor_execute", lambda c, u, sql, *_: log.append(sql)))
+    else:
+        models = models + models[-1:] * 10
+    names = SESSION_EVENTS + (ENGINE_EVENTS if is_watched else POOL_EVENTS)
+    for name in pick.sample(names, pick.choice([0, 0, 0, 1, 2])):
         target = session.sync_session if name in SESSION_EVENTS else inner
         listeners.append((target, name, record(name)))
     if pick.random() < 0.2:
@@ -119,8 +158,17 @@ async def play(seed, engine, session_class, models):
             seen.extend(filter(None, [found]))
         elif action == "add":
             session.add(pet(id=3, name="new"))
-        elif action in ("rollback", "close"):
+        elif action in ("rollback", "close", "connection", "invalidate"):
             await getattr(session, action)()
+        elif action == "commit":
+            if not has_changed:  # the other side must find the same rows
+                await session.commit()
+        elif action == "savepoint":
+            await (await session.begin_nested()).rollback()
+        elif action == "query":
+            log.append(await session.scalar(select(func.count()).select_from(pet)))
+        elif seen and action == "lazy load":
+            log.append(await session.run_sync(lambda _: getattr(seen[-1], "bio", None)))
         elif seen and action == "change":
             seen[-1].name = "changed"
         elif seen and action == "expire":
@@ -130,31 +178,34 @@ async def play(seed, engine, session_class, models):
 
     async with session:
         for action in pick.choices(ACTIONS, k=pick.randint(1, 8)):
+            has_changed = has_changed or action in ("add", "change", "delete")
             with warnings.catch_warnings(record=True, action="always") as caught:
                 try:
                     await act(action)
-                except exc.DBAPIError:
-                    log.append("refused")
+                except exc.DBAPIError as error:
+                    log.append((getattr(error.orig, "sqlstate", None), error.statement))
                     await session.rollback()
                 except exc.SQLAlchemyError as error:
                     log.append(type(error))
-            log.append(len(caught))
+            log.append((len(caught), session.in_transaction(), engine.pool.checkedout()))
     for listener in listeners:
         event.remove(*listener)
     return log, list(map(shown, seen)), session.in_transaction(), engine.pool.checkedout()
 
 
 @pytest.mark.parametrize("lazy_begin", [False, True])
-async def test_random_sessions(pg_url, make_engine, models, lazy_begin):  # noqa: F811
+@pytest.mark.parametrize("is_watched", [False, True])
+async def test_random_sessions(pg_url, make_engine, models, lazy_begin, is_watched):  # noqa: F811
     ours, loaded = make_engine(pg_url, lazy_begin=lazy_begin), 0
     async with sqlalchemys_engine(pg_url) as stock:
         for engine in (stock, ours):
             await (await engine.connect()).close()
-        for seed in range(250):
-            expected = await play(seed, stock, ext.AsyncSession, models)
-            assert await play(seed, ours, asyncdb.AsyncSession, models) == expected, seed
+        for seed in range(200):
+            expected = await play(seed, stock, ext.AsyncSession, models, is_watched)
+            found = await play(seed, ours, asyncdb.AsyncSession, models, is_watched)
+            assert found == expected, seed
             loaded += len(expected[1])
-    assert loaded > 100
+    assert loaded > 70
 
 
 async def test_a_get_reuses_its_statement_and_starts_no_task(

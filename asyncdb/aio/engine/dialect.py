@@ -56,6 +56,9 @@ class DialectMixin(DefaultDialect):
     }
     cursor_class: ClassVar[type[AdaptedCursor]] = AdaptedCursor
 
+    # Whether a read's SQL and values reach the driver just as the direct API would give them.
+    runs_reads_as_given = False
+
     # Set by `engine_created`, which has run once `_has_engine` is true.
     statements: Statements
     _has_engine = False
@@ -249,8 +252,10 @@ class DialectMixin(DefaultDialect):
             self._check_settings(context)
         is_ours = isinstance(cursor, AdaptedCursor)
         if is_ours and context is not None and is_plain_read(context.compiled, statement):
-            cursor.connection.physical.plain_read = statement
-            if self.lazy_begin and self._needs_no_transaction(cursor, context):
+            physical: PhysicalConnection = cursor.connection.physical
+            physical.plain_read = statement
+            streams = cursor.server_side or context.execution_options.get("stream_results")
+            if self.lazy_begin and not streams and physical.may_read_alone():
                 cursor.execute_read(statement, parameters)
                 return
         cursor.execute(statement, parameters)
@@ -277,17 +282,6 @@ class DialectMixin(DefaultDialect):
         if context is not None and given is not None:
             physical: PhysicalConnection = context.connection.connection.physical
             per_transaction.check_in_force(physical.driver.settings, given, self.name)
-
-    def _needs_no_transaction(self, cursor: DBAPICursor, context: ExecutionContext) -> bool:
-        physical: PhysicalConnection = cursor.connection.physical
-        driver, tx_options = physical.driver, physical.driver.tx_options
-        return (
-            not (cursor.server_side or driver.autocommit or driver.state.is_exposed)
-            and not (physical.has_transaction or driver.in_transaction)
-            and tx_options.isolation in (None, "READ COMMITTED")
-            and driver.can_defer(tx_options)
-            and not context.execution_options.get("stream_results")
-        )
 
     def do_rollback_to_savepoint(self, connection: sqlalchemy.Connection, name: str) -> None:
         physical: PhysicalConnection = connection.connection.physical

@@ -157,7 +157,7 @@ class AsyncEnginePool(PoolBase):
         self._lent_as[id(physical.record)] = physical
 
     async def close(self, physical: PhysicalConnection) -> None:
-        if self._owns(physical) and not physical.record.in_use:
+        if self.owns(physical) and not physical.record.in_use:
             await runtime.run_blocking(physical.record.close)
             self._spares.append(physical.record)
         elif not physical.closed:
@@ -166,7 +166,7 @@ class AsyncEnginePool(PoolBase):
 
     def terminate(self, physical: PhysicalConnection) -> None:
         physical.terminate()
-        if self._owns(physical) and not physical.record.in_use:
+        if self.owns(physical) and not physical.record.in_use:
             try:
                 physical.record.close()
             except Exception:
@@ -216,7 +216,8 @@ class AsyncEnginePool(PoolBase):
         return physical, check_in
 
     @staticmethod
-    def _owns(physical: PhysicalConnection) -> bool:
+    def owns(physical: PhysicalConnection) -> bool:
+        """Whether SQLAlchemy's record still stands for this connection."""
         return getattr(physical.record.dbapi_connection, "physical", None) is physical
 
     # For asyncdb's AsyncEngine. "Plainly" means with no listener or step that may wait.
@@ -241,8 +242,11 @@ class AsyncEnginePool(PoolBase):
         except Exception as error:
             # Raised by `lend`, it passes through the engine's error handling.
             reserved = error
-        self._reserved[threading.get_ident()] = reserved
+        self.keep_for_lend(reserved)
         return reserved
+
+    def keep_for_lend(self, reserved: PhysicalConnection | Exception) -> None:
+        self._reserved[threading.get_ident()] = reserved
 
     def unreserve(self, reserved: PhysicalConnection | Exception) -> None:
         """Give the reserved connection back if `lend` never took it."""

@@ -24,6 +24,7 @@ from asyncdb.settings import postgres
 
 class PostgresDialectMixin(DialectMixin):
     supports_sane_multi_rowcount = True
+    runs_reads_as_given = True
 
     _pooler: bool | None = None
 

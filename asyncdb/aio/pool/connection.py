@@ -58,6 +58,16 @@ class PhysicalConnection(Operations):
     ) -> runtime.Pending[Result]:
         return self.run(self.driver.execute, (sql, parameters, tx_options, cursor), sql, tx_options)
 
+    def may_read_alone(self) -> bool:
+        """Whether nothing but the session's own level speaks against putting BEGIN off."""
+        driver, tx_options = self.driver, self.driver.tx_options
+        return (
+            not (driver.autocommit or self.state.is_exposed)
+            and not (self.has_transaction or driver.in_transaction)
+            and tx_options.isolation in (None, "READ COMMITTED")
+            and driver.can_defer(tx_options)
+        )
+
     async def read(self, sql: str, parameters: BoundValues, cursor: DriverCursor | None) -> Result:
         """Run a plain read, with no transaction if the session's level makes that the same."""
         driver, tx_options = self.driver, self.driver.tx_options
@@ -126,6 +136,9 @@ class PhysicalConnection(Operations):
         Gives an event only if the caller should wait. One that `is_returning` the connection does
         so before it next awaits.
         """
+        if self._is_at_rest():
+            self.epoch += 1
+            return None
         self._leave_transaction()
         if not self._has_work():
             return None
@@ -141,11 +154,26 @@ class PhysicalConnection(Operations):
         work = self._schedule_rollback(is_awaited=not is_leaving)
         return None if is_unseen else work
 
-    def rolls_back_unawaited(self) -> bool:
-        """Whether a rollback now would give its caller nothing to wait for."""
+    def roll_back_unawaited(self) -> bool:
+        """For a borrower who is returning it. False, with nothing done, if that has to wait."""
+        if self._is_at_rest():
+            return True
         if self._lock.held or self._steps:
             return False
-        return (self.state.was_never_exposed and self._can_end_unseen()) or not self._has_work()
+        if self._can_end_unseen() and self._roll_back_ahead(is_returning=True):
+            self._leave_transaction()
+            return True
+        if self._has_work() and not (self.state.was_never_exposed and self._can_end_unseen()):
+            return False
+        self.rollback(is_returning=True)
+        return True
+
+    def _is_at_rest(self) -> bool:
+        """Most rollbacks and resets find nothing to do, and this tells so at less cost."""
+        driver = self.driver
+        return self.state.is_at_rest and not (
+            self._lock.held or self._steps or driver.from_creator or driver.in_transaction
+        )
 
     def _can_end_unseen(self) -> bool:
         """Whether the transaction only read, and nobody would miss the answer to its ROLLBACK."""
@@ -312,6 +340,17 @@ class PhysicalConnection(Operations):
     def reset_for_reuse(self) -> bool:
         """Undo what a borrower left. Tells whether that is done, or needs `cleaned_up`."""
         driver = self.driver
+        if self._is_at_rest():
+            self.epoch += 1
+        else:
+            self._end_borrowers_transaction()
+        driver.tx_options, driver.autocommit = self._baseline
+        if driver.needs_reset:
+            self._steps.add(CleanupStep.RESET)
+        return self.end_loan()
+
+    def _end_borrowers_transaction(self) -> None:
+        driver = self.driver
         self._leave_transaction()
         if driver.in_drivers_block:
             # A creator's connection may come inside its maker's transaction, and stays there.
@@ -323,10 +362,6 @@ class PhysicalConnection(Operations):
             self.claim_transaction()
             if self._has_work():
                 self._steps.add(CleanupStep.ROLLBACK)
-        driver.tx_options, driver.autocommit = self._baseline
-        if driver.needs_reset:
-            self._steps.add(CleanupStep.RESET)
-        return self.end_loan()
 
     def end_loan(self) -> bool:
         """The part of `reset_for_reuse` that any pool class needs. Tells the same."""

@@ -181,8 +181,9 @@ class LoopPool:
         return "max_lifetime" if now >= physical.expires else None
 
     def _reason_not_to_lend(self, physical: PhysicalConnection, now: float) -> str | None:
-        if (reason := self._reason_to_close(physical, now)) is not None:
-            return reason
+        return self._reason_to_close(physical, now) or self._reason_to_doubt(physical, now)
+
+    def _reason_to_doubt(self, physical: PhysicalConnection, now: float) -> str | None:
         silence = now - physical.last_used
         if silence > _FRESH_FOR and not physical.driver.looks_alive():
             return "lost"
@@ -225,7 +226,7 @@ class LoopPool:
         if (reason := self._reason_to_close(physical, now)) is not None:
             self._close(physical, reason)
             self.sweep()
-        elif self.slots.waiting and self._reason_not_to_lend(physical, now) is not None:
+        elif self.slots.waiting and self._reason_to_doubt(physical, now) is not None:
             # Its borrower left it unused for a while. `advance` has it checked.
             self.slots.idle.append(physical)
             self.wake_at(now)

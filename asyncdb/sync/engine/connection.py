@@ -128,10 +128,13 @@ class SyncAdaptedConnection(AdaptedBase):
             raise errors.not_committed()
 
     def rollback(self) -> None:
-        physical, self.must_commit = self.physical, False
+        physical = self.physical
+        if self.must_commit:
+            self.must_commit = False
         if physical.state.is_exposed:
             physical.driver.check_may_end("roll back")
-        self.wait_for_cleanup(physical.rollback())
+        if (work := physical.rollback()) is not None:
+            self.wait_for_cleanup(work)
 
     def close(self) -> None:
         self.wait_for_cleanup(self.physical.close())

@@ -25,6 +25,7 @@ from asyncdb.sync.pool.connection import PhysicalConnection
 
 class PostgresDialectMixin(DialectMixin):
     supports_sane_multi_rowcount = True
+    runs_reads_as_given = True
 
     _pooler: bool | None = None
 

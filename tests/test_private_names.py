@@ -103,6 +103,7 @@ def names_for_objects():
         (compiled.compile_state, "_entities select_statement attributes"),
         (compiled.compile_state.compile_options, "_is_star"),
         (change.compile().compile_state, "from_statement_ctx"),
+        (sa.insert(m.User).compile().dml_compile_state, "_insert_col_keys dml_table isinsert"),
         (whole, "_polymorphic_discriminator _with_polymorphic_mappers path"),
         (whole, "_get_entity_clauses(compile_state) row_processor(context,result)"),
         (column, "translate_raw_column raw_column_index"),

@@ -7,8 +7,8 @@ import dataclasses
 import inspect
 import re
 import sys
-from collections.abc import Callable, Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, get_origin
 
 import sqlalchemy
@@ -45,6 +45,15 @@ def class_of(into: object) -> type:
 
 @lru_cache(maxsize=256)
 def target_of(kind: type) -> Target:
+    target = _target(kind)
+    if not (target.fields or target.takes_other_columns):
+        raise exc.ArgumentError(
+            f"into= cannot fill {kind.__name__}: its constructor names no field"
+        )
+    return target
+
+
+def _target(kind: type) -> Target:
     name = kind.__name__
     if sqlalchemy.inspect(kind, raiseerr=False) is not None:
         # Its constructor makes new objects, which a session would INSERT a second time.
@@ -57,7 +66,9 @@ def target_of(kind: type) -> Target:
     if issubclass(kind, dict) and hasattr(kind, "__required_keys__"):
         return Target(list(_typed_dict_fields(kind)), dict)
     if hasattr(kind, "__pydantic_validator__") and hasattr(kind, "model_validate"):
-        return _pydantic_target(kind)
+        return _pydantic_model(kind)
+    if _is_pydantic_dataclass(kind):
+        return _pydantic_dataclass(kind)
     if hasattr(kind, "__struct_fields__"):
         return Target(list(_struct_fields(kind)))
     if dataclasses.is_dataclass(kind) or (issubclass(kind, tuple) and hasattr(kind, "_fields")):
@@ -69,9 +80,11 @@ def _field(name: str, is_required: bool, is_positional: bool = False) -> Field:
     return Field(name, is_required, {name: name}, is_positional)
 
 
-def _arguments(kind: type) -> Iterator[Field]:
+def _arguments(kind: Any) -> Iterator[Field]:
     """The signature has a dataclass's InitVars, and lacks its fields with `init=False`."""
-    parameters = inspect.signature(kind).parameters
+    # A plain dataclass that derives from one of Pydantic's inherits that one's `__signature__`.
+    is_derived = hasattr(kind, "__pydantic_fields__")
+    parameters = inspect.signature(partial(kind.__init__, None) if is_derived else kind).parameters
     for name, parameter in parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD and dataclasses.is_dataclass(kind):
             for field in dataclasses.fields(kind):
@@ -101,11 +114,32 @@ def _struct_fields(kind: Any) -> Iterator[Field]:
         )
 
 
-def _pydantic_target(kind: Any) -> Target:
+def _pydantic_model(kind: Any) -> Target:
     kind.model_rebuild()  # does nothing, unless a forward reference has left fields unfinished
     config = kind.model_config
-    fields = []
-    for name, field in kind.model_fields.items():
+    fields = list(_pydantic_fields(kind.model_fields, config))
+    return Target(fields, kind.model_validate, config.get("extra") == "allow")
+
+
+def _is_pydantic_dataclass(kind: type) -> bool:
+    """Pydantic's attributes are also inherited by a plain dataclass, whose constructor is plain."""
+    owner = next(base for base in kind.__mro__ if "__init__" in vars(base))
+    return dataclasses.is_dataclass(kind) and "__pydantic_fields__" in vars(owner)
+
+
+def _pydantic_dataclass(kind: Any) -> Target:
+    """Its signature shows at most one of the names that a field goes by."""
+    sys.modules["pydantic.dataclasses"].rebuild_dataclass(kind)
+    taken = {
+        name: field
+        for name, field in kind.__pydantic_fields__.items()
+        if getattr(field, "init", None) is not False
+    }
+    return Target(list(_pydantic_fields(taken, kind.__pydantic_config__)))
+
+
+def _pydantic_fields(fields: Mapping[str, Any], config: Mapping[str, object]) -> Iterator[Field]:
+    for name, field in fields.items():
         alias = field.validation_alias if config.get("validate_by_alias", True) else None
         choices = [] if alias is None else getattr(alias, "choices", [alias])
         paths = [getattr(choice, "path", [choice]) for choice in choices]
@@ -114,5 +148,4 @@ def _pydantic_target(kind: Any) -> Target:
             keys.setdefault(name, name)
         elif plain := [path[0] for path in paths if len(path) == 1]:
             keys.setdefault(name, plain[0])
-        fields.append(Field(name, field.is_required(), keys))
-    return Target(fields, kind.model_validate, config.get("extra") == "allow")
+        yield Field(name, field.is_required(), keys)

@@ -4,10 +4,12 @@ Only what is known to give the objects that a session would give is let through.
 before the statement is sent.
 """
 
+from collections.abc import Sequence
 from typing import NoReturn
 
 from sqlalchemy import ClauseElement, orm
 from sqlalchemy.orm.interfaces import MapperProperty, StrategizedProperty
+from sqlalchemy.sql.compiler import Compiled
 
 from asyncdb import errors
 from asyncdb.sqlalchemy_private import entities
@@ -32,6 +34,29 @@ def check_mappers(selection: Selection) -> None:
                     _refuse(mapper.class_, f"{attribute} is eager (lazy={attribute.lazy!r})")
             elif type(attribute).create_row_processor not in _OWN_LOADING:
                 _refuse(mapper.class_, f"{attribute.key!r} is loaded by {type(attribute).__name__}")
+
+
+def check_insert(selection: Selection, compiled: Compiled, names: Sequence[str]) -> None:
+    """Refuse an INSERT that would commit a row which the ORM cannot load, or cannot update."""
+    for column in entities.columns_left_out(compiled, names):
+        has_default = column.default is not None or column.server_default is not None
+        for mapper in selection.mappers:
+            if mapper.polymorphic_map and column in {mapper.polymorphic_on}:
+                # A default that a subclass inherits is the identity of another class.
+                if column.computed is not None or (has_default and mapper.inherits is None):
+                    continue
+                role, value = "discriminator", repr(mapper.polymorphic_identity)
+            elif mapper.version_id_generator and column in {mapper.version_id_col}:
+                if has_default:
+                    continue
+                role, value = "version counter", "its first version"
+            else:
+                continue
+            raise errors.not_supported(
+                f"The direct API cannot load {mapper.class_.__name__} objects from an INSERT that"
+                f" leaves out their {role}, and does not fill it in. The statement was not run."
+                f" Set the column {column.key!r} to {value}, or use Session.add"
+            )
 
 
 def check_run(selection: Selection, statement: ClauseElement, session: orm.Session | None) -> None:

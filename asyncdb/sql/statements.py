@@ -355,6 +355,7 @@ class Statements:
         if shape.objects is not None:
             objects.check_run(shape.objects, statement, self._session)
             objects.check_mappers(shape.objects)
+            objects.check_insert(shape.objects, compiled, names)
             shape.check_into(None)
         elif returned:
             objects.refuse_core_write(returned[0])

@@ -12,8 +12,9 @@ from operator import itemgetter
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from sqlalchemy import Insert, UpdateBase, orm
+from sqlalchemy import Column, Insert, UpdateBase, orm
 
+from asyncdb.sqlalchemy_private.rows import is_custom
 from asyncdb.values import DriverRow
 
 if TYPE_CHECKING:
@@ -95,7 +96,7 @@ class Selection:
         state = getattr(state, "from_statement_ctx", None) or state
         if not getattr(state, "_entities", None) or state.compile_options._is_star:
             return None
-        return cls(state)
+        return None if is_custom(compiled) else cls(state)
 
     def is_outdated(self) -> bool:
         """Whether one of the mappers has changed since the statement was compiled."""
@@ -176,8 +177,10 @@ def _applied(build: Callable[..., object], indexes: Sequence[int]) -> Source:
 def attribute_names(compiled: Compiled, metadata: CursorResultMetaData) -> dict[int, str]:
     """The ORM attributes among the columns of a statement that has no `Selection`, as a union."""
     statement: Any = compiled.statement
+    if not compiled._result_columns or is_custom(compiled):
+        return {}
     names = {}
-    for column in statement._all_selected_columns if compiled._result_columns else ():
+    for column in statement._all_selected_columns:
         name = column._annotations.get("proxy_key")
         if name and (index := metadata._key_to_index.get(column)) is not None:
             names[index] = name
@@ -203,6 +206,15 @@ def as_in_a_session(statement: ClauseElement) -> ClauseElement:
     if isinstance(resolved, Insert):
         return resolved.inline()._annotate({"dml_strategy": "orm"})
     return statement
+
+
+def columns_left_out(compiled: Compiled, names: Sequence[str]) -> list[Column[Any]]:
+    """Those to which an INSERT gives no value, itself or by these parameters."""
+    state: Any = getattr(compiled, "dml_compile_state", None)
+    if state is None or not state.isinsert:
+        return []
+    given = {*names, *state._insert_col_keys}
+    return [column for column in state.dml_table.c if column.key not in given]
 
 
 def options_of(statement: Any) -> tuple[Sequence[object], Mapping[str, object]]:

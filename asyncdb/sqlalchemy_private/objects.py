@@ -7,7 +7,7 @@ from collections.abc import Callable, MutableMapping, Sequence
 from typing import TYPE_CHECKING, Self, TypeAlias
 from weakref import WeakValueDictionary
 
-from sqlalchemy import Row, exc
+from sqlalchemy import Row, exc, orm
 from sqlalchemy.engine.result import SimpleResultMetaData
 
 from asyncdb.collector import replace_all
@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 # The objects of one result, by identity key.
 Seen: TypeAlias = MutableMapping[object, object]
 Load: TypeAlias = Callable[[DriverRow, Seen], object]
+
+_NO_CONTEXT = (
+    "The direct API has no session, so it gives a load listener None as its context. Allow for"
+    " that in the listener, or load this class in a Session"
+)
 
 
 def _loader(entity: Entity) -> Load:
@@ -63,7 +68,12 @@ def _loader(entity: Entity) -> Load:
         # Composites, mutable types and reconstructors all rest on this event. It is looked up
         # each time, since a listener may be added at any moment.
         if listeners := manager.dispatch.load:
-            listeners(state, None)
+            try:
+                listeners(state, None)
+            except AttributeError as error:
+                if error.obj is None and hasattr(orm.QueryContext, error.name or ""):
+                    error.add_note(_NO_CONTEXT)
+                raise
             if state.modified:  # what a listener assigns counts as loaded, not as a change
                 state._commit_all(attributes)
         return instance

@@ -45,10 +45,21 @@ def picker(indexes: Sequence[int]) -> Callable[[DriverRow], tuple[Any, ...]]:
     return lambda row: (row[index],)
 
 
+def is_custom(compiled: Compiled) -> bool:
+    """Whether the statement is neither a query nor a write, as a program's own `Explain(query)`.
+
+    The compiler then describes the query inside, whose columns need not be the result's.
+    """
+    statement: Any = getattr(compiled.statement, "_resolved", compiled.statement)
+    return not (statement.is_select or statement.is_dml or statement.is_from_statement)
+
+
 def has_known_columns(compiled: Compiled) -> bool:
     """Whether the result's columns can be told before the statement runs: none is SQL text."""
     if not isinstance(compiled, SQLCompiler):
         return True  # DDL, which has none
+    if is_custom(compiled):
+        return False
     if not compiled._result_columns:
         return compiled.isinsert or compiled.isupdate or compiled.isdelete
     if compiled._textual_ordered_columns or not compiled._ordered_columns:

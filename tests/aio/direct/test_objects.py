@@ -1,14 +1,17 @@
 """ORM objects from the direct API. tests/side_by_side compares them with a session's."""
 
 import pickle
+import uuid
 import weakref
 from contextlib import contextmanager
+from typing import ClassVar
 
 import pytest
 import sqlalchemy as sa
 import sqlmodel
 from sqlalchemy import event, exc, func, insert, orm, select, text, update
 from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.ext.compiler import compiles
 
 from asyncdb import aio as db
 from asyncdb.sqlalchemy_private.entities import Selection
@@ -20,6 +23,18 @@ on_one_driver = pytest.mark.parametrize("url", ["psycopg"], indirect=True)
 
 class Pickled:
     pass
+
+
+class Explain(sa.Executable, sa.ClauseElement):
+    inherit_cache = False
+
+    def __init__(self, query):
+        self.query = query
+
+
+@compiles(Explain)
+def compile_explain(explain, compiler, **options):
+    return f"explain {compiler.process(explain.query, **options)}"
 
 
 @pytest.fixture
@@ -122,6 +137,61 @@ async def test_a_load_listener_runs_from_when_it_is_added(m, pool):
     with listening(m.Post, "load", lambda post, context: setattr(post, "title", str(context))):
         post = await pool.fetch_one(posts)
     assert post.title == "None" and not sa.inspect(post).modified
+    with (
+        listening(m.Post, "load", lambda post, context: context.session),
+        pytest.raises(AttributeError, match="gives a load listener None as its context"),
+    ):
+        await pool.fetch_one(posts)
+
+
+@on_one_driver
+async def test_a_construct_around_a_query_gives_its_own_rows(m, pool):
+    for query in (select(m.Post), select(m.Animal), select(m.Post.id, m.Post.title)):
+        plan = await pool.fetch_value(Explain(query))
+        assert plan.startswith("Seq Scan")
+        assert await pool.fetch_all(Explain(query), into=dict) == [{"QUERY PLAN": plan}]
+
+
+@on_one_driver
+async def test_an_insert_needs_its_discriminator_and_version(url, make_tables, pool):
+    class Base(orm.DeclarativeBase):
+        pass
+
+    class Pet(Base):
+        __tablename__ = f"pets_{uuid.uuid4().hex[:8]}"
+        id = orm.mapped_column(sa.Integer, primary_key=True)
+        kind = orm.mapped_column("pet_kind", sa.Text, default="pet")
+        version = orm.mapped_column(sa.Integer)
+        __mapper_args__: ClassVar = {
+            "polymorphic_on": kind,
+            "polymorphic_identity": "pet",
+            "version_id_col": version,
+        }
+
+    class Cat(Pet):
+        __mapper_args__: ClassVar = {"polymorphic_identity": "cat"}
+
+    await make_tables(url, Base.metadata)
+    new = insert(Cat).returning(Cat)
+    for cause, statement, parameters in [
+        ("discriminator", new, {"version": 1}),
+        ("discriminator", new.values([{"version": 1}, {"version": 1}]), None),
+        ("discriminator", select(Cat).from_statement(new.values(version=1)), None),
+        ("version counter", new, {"pet_kind": "cat"}),
+        ("version counter", new.values(kind="cat"), None),
+    ]:
+        with refused(cause):
+            await pool.fetch_all(statement, parameters)
+    assert await pool.fetch_all(select(Pet.id)) == []
+    for statement, parameters in [
+        (new, {"pet_kind": "cat", "version": 1}),
+        (new.values(kind="cat"), {"version": 1}),
+        (new.values([{"kind": "cat", "version": 1}]), None),
+        (new.from_select([Cat.kind, Cat.version], select(sa.literal("cat"), 1)), None),
+        (select(Cat).from_statement(new.values(kind="cat", version=1)), None),
+    ]:
+        cat = await pool.fetch_one(statement, parameters)
+        assert (type(cat), cat.kind, cat.version) == (Cat, "cat", 1)
 
 
 @on_one_driver

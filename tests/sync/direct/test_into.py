@@ -238,6 +238,39 @@ def test_pydantic_validates_and_takes_names_or_aliases(pool):
         pool.fetch_one("select 'seven' user_id", into=Camel)
 
 
+@on_one_driver
+def test_a_pydantic_dataclass_takes_names_or_aliases(pool):
+    @pydantic.dataclasses.dataclass(config={"alias_generator": to_camel})
+    class Camel:
+        user_id: int = 0
+        n: int = pydantic.Field(0, validation_alias=pydantic.AliasChoices("a", "b"))
+        fixed: int = field(default=5, init=False)
+
+    @dataclass
+    class Derived(Camel):
+        more: int = 0
+
+    for sql in ("select '7' user_id, 2 b, 9 fixed", 'select 7 "userId", 2 n'):
+        found = pool.fetch_one(sql, into=Camel)
+        assert (found.user_id, found.n, found.fixed) == (7, 2, 5)
+    assert (pool.fetch_one("select 3 more", into=Derived)).more == 3
+
+
+@on_one_driver
+def test_a_class_that_would_take_nothing_is_refused(pool):
+    @dataclass(init=False)
+    class Bare:
+        id: int = 0
+
+    class Wrapped(namedtuple("Wrapped", "id", defaults=[0])):
+        def __new__(cls, *args, **values):
+            return super().__new__(cls, *args, **values)
+
+    for kind in (Bare, Wrapped):
+        with pytest.raises(exc.ArgumentError, match="its constructor names no field"):
+            pool.fetch_one("select 1 id", into=kind)
+
+
 def test_no_library_is_imported_for_it():
     program = (
         "import sys, dataclasses, asyncdb.sql.fields as fields;"

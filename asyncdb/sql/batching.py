@@ -71,6 +71,8 @@ def snapshot(value: Any) -> Any:
     if kind in _IMMUTABLE:
         return value
     if kind is dict:
+        if _IMMUTABLE.issuperset(map(type, value.values())):
+            return value.copy()
         return {key: snapshot(item) for key, item in value.items()}
     if kind is list or kind is tuple:
         return kind(map(snapshot, value))
@@ -78,7 +80,13 @@ def snapshot(value: Any) -> Any:
         return value.tobytes()
     if kind.__module__.startswith("oracledb"):
         return value  # a LOB, an object or a variable, which belongs to a connection
+    if kind.__module__.startswith("psycopg.") and hasattr(value, "obj"):
+        # Binary or Json. A deep copy would fail on a memoryview, and would copy the serializer.
+        wrapper = copy.copy(value)
+        wrapper.obj = snapshot(value.obj)
+        return wrapper
     try:
         return copy.deepcopy(value)
-    except (TypeError, copy.Error):
-        return value  # it holds something like a lock or a file
+    except Exception:
+        # It holds something like a lock or a file, or its `__getattr__` raises KeyError.
+        return snapshot(dict(value)) if isinstance(value, dict) else value

@@ -1,5 +1,7 @@
 """Batches: their results, that they are all or nothing, and what they cost."""
 
+import json
+import threading
 import uuid
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
@@ -9,6 +11,7 @@ import sqlalchemy as sa
 from sqlalchemy import event, exc, func, insert, select, update
 
 from asyncdb import aio as db
+from asyncdb.aio.drivers.psycopg.libpq import Wire
 from asyncdb.aio.pool import loop_pool
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.runtime import sqlalchemy_on_asyncio as stock
@@ -139,6 +142,58 @@ async def test_nested_values_are_taken_at_the_call(pg_url, make_pool):
         for changing in (document["tags"], numbers, data):
             changing.clear()
     assert (as_json.result(), row.result()) == ({"tags": ["a"]}, ([1], b"a"))
+
+
+async def test_values_that_deepcopy_refuses_are_taken_at_the_call(pg_url, make_engine):
+    class Attributes(dict):
+        __getattr__ = dict.__getitem__
+
+    class Serializer:
+        def __init__(self):
+            self.lock = threading.Lock()
+
+        def dumps(self, value):
+            return json.dumps(value)
+
+    pool = db.pool_of(make_engine(pg_url, json_serializer=Serializer().dumps))
+    document, data = Attributes(tags=["a"]), bytearray(b"a")
+    both = select(
+        sa.cast(sa.bindparam("document", type_=sa.JSON), sa.JSON),
+        sa.cast(sa.bindparam("data", type_=sa.LargeBinary), sa.LargeBinary),
+    )
+    async with pool.batch() as batch:
+        row = batch.fetch_one(both, {"document": document, "data": memoryview(data)})
+        document.tags.clear()
+        data[0] = 0
+    assert row.result() == ({"tags": ["a"]}, b"a")
+
+
+@pytest.mark.parametrize("place", ["open_pipeline", "send_part", "_wait"])
+async def test_an_interrupt_between_waits_keeps_the_connection(
+    psycopg_url, make_pool, make_items, monkeypatch, place
+):
+    """Ctrl-C can come at any line, as when a pipeline has been opened but has no Sync yet."""
+
+    class Interrupt(BaseException):
+        pass
+
+    items, pool = await make_items(psycopg_url), make_pool(psycopg_url, max_size=1)
+    pid, original = await pool.fetch_value("select pg_backend_pid()"), getattr(Wire, place)
+
+    def interrupted(wire, *args, **kw):
+        monkeypatch.setattr(Wire, place, original)
+        if place == "open_pipeline":
+            original(wire)
+        raise Interrupt
+
+    async with pool.acquire() as connection:
+        monkeypatch.setattr(Wire, place, interrupted)
+        with pytest.raises(Interrupt):
+            await run(
+                connection, add(items, 1), select(sa.literal("x" * 200_000), func.pg_sleep(9))
+            )
+        assert await connection.fetch_value("select pg_backend_pid()") == pid
+    assert await ids(pool, items) == []
 
 
 @pytest.mark.parametrize("many", [False, True])

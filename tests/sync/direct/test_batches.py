@@ -1,6 +1,8 @@
 # Generated from tests/aio/direct/test_batches.py by `make generate`. Do not edit.
 """Batches: their results, that they are all or nothing, and what they cost."""
 
+import json
+import threading
 import uuid
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
@@ -12,6 +14,7 @@ from sqlalchemy import event, exc, func, insert, select, update
 from asyncdb import sync as db
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.runtime import sqlalchemy_on_threads as stock
+from asyncdb.sync.drivers.psycopg.libpq import Wire
 from asyncdb.sync.pool import loop_pool
 from tests.support import with_driver
 from tests.support.asyncpg_release import by_public_api
@@ -140,6 +143,56 @@ def test_nested_values_are_taken_at_the_call(pg_url, make_pool):
         for changing in (document["tags"], numbers, data):
             changing.clear()
     assert (as_json.result(), row.result()) == ({"tags": ["a"]}, ([1], b"a"))
+
+
+def test_values_that_deepcopy_refuses_are_taken_at_the_call(pg_url, make_engine):
+    class Attributes(dict):
+        __getattr__ = dict.__getitem__
+
+    class Serializer:
+        def __init__(self):
+            self.lock = threading.Lock()
+
+        def dumps(self, value):
+            return json.dumps(value)
+
+    pool = db.pool_of(make_engine(pg_url, json_serializer=Serializer().dumps))
+    document, data = Attributes(tags=["a"]), bytearray(b"a")
+    both = select(
+        sa.cast(sa.bindparam("document", type_=sa.JSON), sa.JSON),
+        sa.cast(sa.bindparam("data", type_=sa.LargeBinary), sa.LargeBinary),
+    )
+    with pool.batch() as batch:
+        row = batch.fetch_one(both, {"document": document, "data": memoryview(data)})
+        document.tags.clear()
+        data[0] = 0
+    assert row.result() == ({"tags": ["a"]}, b"a")
+
+
+@pytest.mark.parametrize("place", ["open_pipeline", "send_part", "_wait"])
+def test_an_interrupt_between_waits_keeps_the_connection(
+    psycopg_url, make_pool, make_items, monkeypatch, place
+):
+    """Ctrl-C can come at any line, as when a pipeline has been opened but has no Sync yet."""
+
+    class Interrupt(BaseException):
+        pass
+
+    items, pool = make_items(psycopg_url), make_pool(psycopg_url, max_size=1)
+    pid, original = pool.fetch_value("select pg_backend_pid()"), getattr(Wire, place)
+
+    def interrupted(wire, *args, **kw):
+        monkeypatch.setattr(Wire, place, original)
+        if place == "open_pipeline":
+            original(wire)
+        raise Interrupt
+
+    with pool.acquire() as connection:
+        monkeypatch.setattr(Wire, place, interrupted)
+        with pytest.raises(Interrupt):
+            run(connection, add(items, 1), select(sa.literal("x" * 200_000), func.pg_sleep(9)))
+        assert connection.fetch_value("select pg_backend_pid()") == pid
+    assert ids(pool, items) == []
 
 
 @pytest.mark.parametrize("many", [False, True])

@@ -66,6 +66,7 @@ class PsycopgDriver(PsycopgPipeline):
     async def until_idle(self) -> None:
         await self.shield.wait()
         await self.hear_rollback()
+        self._wire.after_interruption()
         if self._wire.busy or self.out_of_step:
             try:
                 await self._wire.results()

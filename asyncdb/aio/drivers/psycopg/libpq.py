@@ -30,6 +30,7 @@ _ERROR = int(pq.ExecStatus.FATAL_ERROR)
 _COPY_IN = int(pq.ExecStatus.COPY_IN)
 _COPY_OUT = int(pq.ExecStatus.COPY_OUT)
 _BAD = int(pq.ConnStatus.BAD)
+_ACTIVE = int(pq.TransactionStatus.ACTIVE)
 _CHUNK = 1 << 16
 _CLOCK_SLACK = 0.02
 _CANCEL_AGAIN_AFTER = 0.5
@@ -46,11 +47,14 @@ class _Pipeline(Enum):
     HOLDS_ROLLBACK = 4
     # On, with nothing but a ROLLBACK and its Sync, which have been sent.
     SENT_ROLLBACK = 5
+    # On, and being filled. With no Sync yet, the server would not answer.
+    FILLING = 6
 
 
 # Every statement reads these, and a global is quicker to look up than a member of an enum.
 _OFF, _ON, _HALF_SENT = _Pipeline.OFF, _Pipeline.ON, _Pipeline.HALF_SENT
 _HOLDS_ROLLBACK, _SENT_ROLLBACK = _Pipeline.HOLDS_ROLLBACK, _Pipeline.SENT_ROLLBACK
+_FILLING = _Pipeline.FILLING
 
 
 class Wire:
@@ -88,7 +92,13 @@ class Wire:
                 self.pgconn.send_query_params(b"ROLLBACK", None)
             else:
                 self._follows_sync = True
-        self._pipeline = _ON
+        self._pipeline = _FILLING
+
+    def after_interruption(self) -> None:
+        """Ctrl-C can come at any line. Leave `results` to end a pipeline that it found open."""
+        if self._pipeline is _FILLING:
+            self._pipeline = _HALF_SENT
+        self.busy |= self._pipeline in (_ON, _HALF_SENT)
 
     def hold_rollback(self) -> None:
         """Have a ROLLBACK go first in the next pipeline."""
@@ -133,8 +143,9 @@ class Wire:
 
     def sync(self, replies: list[PGresult] | None = None) -> runtime.Pending[list[PGresult]]:
         """End the pipeline, send it and read its replies."""
-        self.pgconn.pipeline_sync()
+        # First, because a signal that comes during the call is raised as soon as that returns.
         self._pipeline = _ON
+        self.pgconn.pipeline_sync()
         return self.results(replies=replies)
 
     async def sync_after_refusal(self, *, after_rows: bool = False) -> None:
@@ -181,9 +192,14 @@ class Wire:
                 if result is None:
                     if self._pipeline is _OFF:
                         break
+                    if pgconn.transaction_status == _ACTIVE:
+                        continue
                     if pgconn.status == _BAD:
                         raise psycopg.OperationalError("the connection is lost")
-                    continue
+                    # Nothing is outstanding: Ctrl-C came just after a Sync's answer was read.
+                    pgconn.exit_pipeline_mode()
+                    self._pipeline, self._follows_sync = _OFF, False
+                    break
                 status = result.status
                 if status == _SYNC:
                     if self._follows_sync:

@@ -67,6 +67,7 @@ class PsycopgDriver(PsycopgPipeline):
     def until_idle(self) -> None:
         self.shield.wait()
         self.hear_rollback()
+        self._wire.after_interruption()
         if self._wire.busy or self.out_of_step:
             try:
                 self._wire.results()

@@ -164,7 +164,7 @@ def test_sqlalchemys_names(postgres_url):
     uses += [
         (engine.execution_options(), "_proxied"),
         (engine.url, "_get_entrypoint"),
-        (connection, "_revalidate_connection"),
+        (connection, "_revalidate_connection _execute_context"),
         (session, "_execute_internal(statement) _flush_warning(method) _is_clean"),
         (session.identity_map, "_modified"),
         (session, "_get_impl _identity_lookup _transaction"),

@@ -4,6 +4,8 @@ import asyncio
 import inspect
 import logging
 import os
+import re
+import sys
 import weakref
 from collections import deque
 from collections.abc import (
@@ -84,6 +86,14 @@ class Reader:
         with suppress(StopAsyncIteration):
             for _ in range(count):
                 consume(await anext(self._items))
+
+
+def transports_write_late() -> bool:
+    """Before 0.23, uvloop keeps what is written until the end of the loop's pass."""
+    uvloop = sys.modules.get("uvloop")
+    if uvloop is None or not isinstance(asyncio.get_running_loop(), uvloop.Loop):
+        return False
+    return tuple(map(int, re.findall(r"\d+", uvloop.__version__)[:2])) < (0, 23)
 
 
 def _wake(future: "asyncio.Future[None]") -> None:

@@ -146,6 +146,10 @@ class Event:
         return _wait(self._event.wait, timeout)
 
 
+def transports_write_late() -> bool:
+    return False
+
+
 def wait_briefly(event: Event | None, loop_context: "LoopContext", timeout: float) -> None:
     if event is not None:
         event.wait(timeout)

@@ -30,7 +30,7 @@ class KeptGet:
     # The parameters' names, in the order of the primary key.
     names: tuple[str, ...]
     keywords: dict[str, Any]
-    # The direct API has refused the statement, as for an eager relationship.
+    # The direct API would not load it as a session does, as with an eager relationship.
     needs_session: bool = False
 
 
@@ -75,7 +75,9 @@ def _record(mapper: orm.Mapper[Any]) -> KeptGet:
     except _Recorded as recorded:
         statement, params, keywords = recorded.args
     names = tuple(sorted(params, key=params.get))
-    return KeptGet(mapper, mapper._get_clause, statement, names, keywords)
+    # A row may name another class than this one, and only SQLAlchemy knows what follows then.
+    is_polymorphic = mapper.polymorphic_on is not None
+    return KeptGet(mapper, mapper._get_clause, statement, names, keywords, is_polymorphic)
 
 
 def run_get(session: orm.Session, kept: KeptGet, key: Sequence[object]) -> object:

@@ -18,6 +18,8 @@ _SESSION_STEPS = {
 }
 _ENGINE_STEPS = {name: original(Engine, name) for name in ("connect", "raw_connection")}
 _CONNECTION_EXECUTE = original(Connection, "execute")
+_EXECUTE_CONTEXT = original(Connection, "_execute_context")
+_DIALECT_STEPS = ("do_begin", "do_execute", "do_rollback")
 
 
 def unwatched_engine(base: type[orm.Session], session: orm.Session) -> Engine | None:
@@ -49,7 +51,10 @@ def is_unwatched(engine: Engine) -> bool:
         Engine.connect is _ENGINE_STEPS["connect"]
         and Engine.raw_connection is _ENGINE_STEPS["raw_connection"]
         and Connection.execute is _CONNECTION_EXECUTE
+        and Connection._execute_context is _EXECUTE_CONTEXT
         and vars(engine).keys().isdisjoint(_ENGINE_STEPS)
+        and vars(engine.dialect).keys().isdisjoint(_DIALECT_STEPS)
+        and "connect" not in vars(engine.pool)
     )
 
 

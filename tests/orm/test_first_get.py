@@ -6,7 +6,7 @@ import logging
 from unittest import mock
 
 import pytest
-from sqlalchemy import Connection, event, exc, func, select, update
+from sqlalchemy import Connection, event, exc, func, orm, select, update
 
 import asyncdb
 from tests.support import with_driver
@@ -33,6 +33,25 @@ async def test_it_makes_no_connection_object(sessions, engine, models):
             assert user in session and user.name == "user 1"
             assert engine.pool.checkedout() == 1
     assert engine.pool.checkedout() == 0
+
+
+@pytest.mark.parametrize("name", ["do_begin", "do_execute", "do_rollback", "connect"])
+async def test_a_mock_on_the_dialect_or_the_pool_is_called(sessions, engine, models, name):
+    owner = engine.pool if name == "connect" else engine.dialect
+    with mock.patch.object(owner, name, side_effect=getattr(owner, name)) as method:
+        async with sessions() as session:
+            await session.get(models.User, 1)
+    assert method.called
+
+
+async def test_an_unknown_discriminator_raises_what_sqlalchemy_raises(sessions, engine, models):
+    model, table = type("Kind", (), {}), models.User.__table__
+    mappers = orm.registry()
+    mappers.map_imperatively(model, table, polymorphic_on=table.c.name, polymorphic_identity="a")
+    mappers.configure()
+    async with sessions() as session:
+        with pytest.raises(AssertionError, match="No such polymorphic_identity"):
+            await session.get(model, 1)
 
 
 async def test_later_work_is_in_the_same_transaction(url, make_engine, make_pool, models, engine):

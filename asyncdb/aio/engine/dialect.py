@@ -336,7 +336,7 @@ def _on_checkout(
         physical.restore_level()
         runtime.block_on(physical.cleaned_up())
     # It may also belong to an event loop that has ended.
-    if physical.closed or physical.retiring:
+    if physical.closed or physical.retiring or physical.failed_to_roll_back():
         raise exc.DisconnectionError("the connection is closed")
     if not physical.state.is_set_up:
         physical.finish_set_up()

@@ -356,6 +356,9 @@ class Driver(ABC):
     @abstractmethod
     def rollback(self) -> None: ...
 
+    # What it writes leaves only once the caller has given the event loop a turn.
+    writes_late = False
+
     def roll_back_ahead(self, may_hold: bool) -> bool:
         """End a transaction that only read, with no wait for the answer, if that can be done.
 
@@ -371,6 +374,10 @@ class Driver(ABC):
     def rollback_is_unanswered(self) -> bool:
         """Whether operations must go through `after_rollback`, and users wait for its answer."""
         return False
+
+    def failed_to_roll_back(self) -> bool:
+        """Whether the server has hung up in place of that answer, as far as can be seen now."""
+        return self.rollback_is_unanswered and not self.looks_alive()
 
     def hear_rollback(self) -> None:
         """Wait for that answer."""

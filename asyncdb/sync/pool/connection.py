@@ -184,6 +184,8 @@ class PhysicalConnection(Operations):
             and state.has_begun
             and not (self._steps or state.is_exposed or state.was_interrupted or state.is_ending)
             and not (driver.from_creator or driver.undoes_slowly or driver.out_of_step)
+            # The caller may go on to block the loop, in a call that waits for the reads' locks.
+            and not driver.writes_late
             and driver.in_transaction
             and self.loop_context.is_here()
         )
@@ -202,6 +204,25 @@ class PhysicalConnection(Operations):
             # The next borrower wakes in the loop's next pass, and may not run a statement at once.
             self.loop_context.call_after_next_pass(self.driver.flush_rollback)
         return is_done
+
+    def failed_to_roll_back(self) -> bool:
+        """Whether it has died under a ROLLBACK that nobody waited for. asyncdb's pool can tell."""
+        if not self._lock.take():
+            return False
+        try:
+            return self.driver.failed_to_roll_back()
+        finally:
+            self._lock.release()
+
+    def close(self) -> runtime.Event | None:
+        driver = self.driver
+        in_background = self._has_only_read and CleanupStep.ROLLBACK in self._steps
+        if driver.pooled and (in_background or driver.rollback_is_unanswered) and not self.closed:
+            # A pooler drops its own connection to the server if a client leaves before the answer.
+            self.state.close()
+            self._rollback_is_awaited = False
+            return self._schedule(CleanupStep.CLOSE)
+        return super().close()
 
     def roll_back_to(self, savepoint: str) -> None:
         """Go back to a savepoint, whose name is quoted already, for a caller that cannot wait."""

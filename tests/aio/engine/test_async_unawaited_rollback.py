@@ -5,6 +5,7 @@ import time
 
 import psycopg
 import pytest
+import uvloop
 from sqlalchemy import select
 from sqlalchemy.orm import registry
 
@@ -96,6 +97,22 @@ async def test_asyncpgs_time_limit_holds_for_the_next_statement(postgres_url, ma
         await connection.execute(ONE)
     with pytest.raises(TimeoutError):
         await pool.execute(sleep, {"seconds": 5})
+
+
+@pytest.mark.parametrize(("release", "waits"), [("0.22.1", True), ("0.23.0", False)])
+def test_the_caller_waits_on_a_uvloop_that_sends_late(postgres_url, monkeypatch, release, waits):
+    monkeypatch.setattr(uvloop, "__version__", release)
+
+    async def gives_the_loop_a_turn():
+        engine, turns = asyncdb.create_async_engine(with_driver(postgres_url, "asyncpg")), []
+        async with asyncdb.AsyncSession(engine) as session:
+            await session.execute(ONE)
+            asyncio.get_running_loop().call_soon(turns.append, 1)
+        had_turn = bool(turns)
+        await engine.dispose()
+        return had_turn
+
+    assert uvloop.run(gives_the_loop_a_turn()) == waits
 
 
 def message(kind, body):

@@ -1,7 +1,8 @@
 """The ROLLBACK of a transaction that only read, which nobody waits for."""
 
+import psycopg
 import pytest
-from sqlalchemy import NullPool, event, exc, func, select, text
+from sqlalchemy import NullPool, StaticPool, event, exc, func, select, text
 
 from asyncdb import aio as db
 from asyncdb.aio.pool import cleanup
@@ -197,6 +198,46 @@ async def test_any_other_statement_makes_the_caller_wait(engine, proxy, items, o
     async with AsyncTasks() as tasks:
         tasks.start(request)
         await async_until(lambda: stalled and stalled[0].is_set())
+        assert not ended
+        proxy.resume()
+    assert ended
+
+
+async def test_sqlalchemys_pool_does_not_lend_one_that_died_before_it(
+    pg_url, postgres_url, make_engine, items
+):
+    engine = make_engine(pg_url, poolclass=StaticPool)
+    async with engine.connect() as connection:
+        pid = await connection.scalar(select(func.pg_backend_pid()))
+    with psycopg.connect(postgres_url, autocommit=True) as other:
+        async with engine.connect() as connection:
+            await connection.execute(select(items))
+            # A blocking call, so that no event loop reads of the death.
+            other.execute("select pg_terminate_backend(%s, 5000)", [pid])
+    async with engine.connect() as connection:
+        assert await connection.scalar(ONE) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"poolclass": NullPool}])
+async def test_closing_behind_a_pooler_waits_for_the_answer(
+    pg_url, pgbouncer_url, make_engine, proxy_to, options
+):
+    url = with_driver(pgbouncer_url, pg_url.split(":")[0].split("+")[1])
+    proxy, stalled, ended = proxy_to(url), [], []
+    engine = make_engine(proxy.url(url), **options)
+
+    async def request():
+        async with engine.connect() as connection:
+            await connection.execute(ONE)
+            stalled.append(proxy.stall_after(b"ROLLBACK"))
+        await engine.dispose()
+        ended.append(True)
+
+    async with AsyncTasks() as tasks:
+        tasks.start(request)
+        await async_until(lambda: stalled and stalled[0].is_set())
+        async with make_engine(url).connect() as connection:  # gives it the time to end
+            await connection.execute(ONE)
         assert not ended
         proxy.resume()
     assert ended

@@ -1,8 +1,9 @@
 # Generated from tests/aio/engine/test_unawaited_rollback.py by `make generate`. Do not edit.
 """The ROLLBACK of a transaction that only read, which nobody waits for."""
 
+import psycopg
 import pytest
-from sqlalchemy import NullPool, event, exc, func, select, text
+from sqlalchemy import NullPool, StaticPool, event, exc, func, select, text
 
 from asyncdb import sync as db
 from asyncdb.sync.pool import cleanup
@@ -196,6 +197,46 @@ def test_any_other_statement_makes_the_caller_wait(engine, proxy, items, other, 
     with SyncTasks() as tasks:
         tasks.start(request)
         sync_until(lambda: stalled and stalled[0].is_set())
+        assert not ended
+        proxy.resume()
+    assert ended
+
+
+def test_sqlalchemys_pool_does_not_lend_one_that_died_before_it(
+    pg_url, postgres_url, make_engine, items
+):
+    engine = make_engine(pg_url, poolclass=StaticPool)
+    with engine.connect() as connection:
+        pid = connection.scalar(select(func.pg_backend_pid()))
+    with psycopg.connect(postgres_url, autocommit=True) as other:
+        with engine.connect() as connection:
+            connection.execute(select(items))
+            # A blocking call, so that no event loop reads of the death.
+            other.execute("select pg_terminate_backend(%s, 5000)", [pid])
+    with engine.connect() as connection:
+        assert connection.scalar(ONE) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"poolclass": NullPool}])
+def test_closing_behind_a_pooler_waits_for_the_answer(
+    pg_url, pgbouncer_url, make_engine, proxy_to, options
+):
+    url = with_driver(pgbouncer_url, pg_url.split(":")[0].split("+")[1])
+    proxy, stalled, ended = proxy_to(url), [], []
+    engine = make_engine(proxy.url(url), **options)
+
+    def request():
+        with engine.connect() as connection:
+            connection.execute(ONE)
+            stalled.append(proxy.stall_after(b"ROLLBACK"))
+        engine.dispose()
+        ended.append(True)
+
+    with SyncTasks() as tasks:
+        tasks.start(request)
+        sync_until(lambda: stalled and stalled[0].is_set())
+        with make_engine(url).connect() as connection:  # gives it the time to end
+            connection.execute(ONE)
         assert not ended
         proxy.resume()
     assert ended

@@ -50,6 +50,7 @@ class Transactions(PostgresDriver):
         self._unsynced = NOTHING
         # Inside the user's own `transaction()`, ours is a savepoint.
         self._nested: DriverTransaction | None = None
+        self.writes_late = runtime.transports_write_late()
 
     @property
     def closed(self) -> bool:
@@ -130,6 +131,9 @@ class Transactions(PostgresDriver):
 
     def flush_rollback(self) -> None:
         self._wire.flush_rollback()
+
+    def failed_to_roll_back(self) -> bool:
+        return self._wire.awaits_rollback() and not self.looks_alive()
 
     async def _end_nested(self, nested: DriverTransaction, *, commit: bool) -> bool:
         self._nested = None

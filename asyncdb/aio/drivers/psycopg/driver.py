@@ -79,6 +79,9 @@ class PsycopgDriver(PsycopgPipeline):
 
     async def close(self) -> None:
         if not (self.inherited or self._released):
+            if self.pooled and not self.closed:
+                with suppress(psycopg.Error):
+                    await self.hear_rollback()
             self._released = True
             await psycopg_private.close(self.native)
 

@@ -80,6 +80,9 @@ class PsycopgDriver(PsycopgPipeline):
 
     def close(self) -> None:
         if not (self.inherited or self._released):
+            if self.pooled and not self.closed:
+                with suppress(psycopg.Error):
+                    self.hear_rollback()
             self._released = True
             psycopg_private.close(self.native)
 

@@ -87,7 +87,7 @@ class AsyncConnection(ext.AsyncConnection):
         assert adapted is not None
         physical: PhysicalConnection = adapted.physical
         try:
-            if (rollback := physical.rollback(is_returning=True)) is not None:
+            if (rollback := physical.rollback()) is not None:
                 await physical.wait_for_cleanup(rollback)
         finally:
             connection.close()

@@ -137,6 +137,7 @@ def test_sqlalchemys_names(postgres_url):
         (BufferedRowCursorFetchStrategy, "_rowbuffer"),
         (result.context, "_dbapi_connection"),
         (AsyncEngine, "_connection_cls"),
+        (sa.ext.asyncio.result, "_ensure_sync_result(result,calling_method)"),
         (connection, "_has_events"),
         (engine, "_has_events"),
         (engine.pool, "_orig_logging_name _reset_on_return"),

@@ -8,7 +8,7 @@ from sqlalchemy import exc
 
 from asyncdb import errors
 from asyncdb.orm.repeated_loads import LoadCounter
-from asyncdb.orm.stepping import step_in_greenlet
+from asyncdb.runtime.stepping import step_in_greenlet
 from asyncdb.sqlalchemy_private.common import in_greenlet
 
 T = TypeVar("T")

@@ -13,8 +13,8 @@ from asyncdb.orm import first_get
 from asyncdb.orm.changes import keeping_others_changes
 from asyncdb.orm.gate import Alone, Block, current_task, in_background
 from asyncdb.orm.shortcuts import close_at_once, is_original, plain_get
-from asyncdb.orm.stepping import call_in_greenlet
 from asyncdb.orm.sync_session import ending, in_turn, take_turns
+from asyncdb.runtime.stepping import call_in_greenlet
 from asyncdb.sqlalchemy_private.common import greenlet_spawn
 from asyncdb.sqlalchemy_private.sessions import SessionBlockBase, dialects_of
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import sqlalchemy
 from sqlalchemy import pool
 from sqlalchemy.engine import AdaptedConnection
+from sqlalchemy.ext.asyncio import result as async_result
 
 from asyncdb.sqlalchemy_private.common import IS_2_0
 
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     Creator: TypeAlias = _CreatorFnType | _CreatorWRecFnType
     Create: TypeAlias = Callable[[ConnectionPoolEntry], DBAPIConnection]
 
+# Refuses the result of an async `execute` if its rows are still on the server.
+ensure_buffered = async_result._ensure_sync_result
 # For create_engine, which then converts the options that came from a configuration file.
 OPTIONS_ARE_TEXT: dict[str, Any] = {"_coerce_config": True}
 

@@ -2,8 +2,10 @@
 
 SQLAlchemy spends one on opening a connection, on closing it, and on each row of a stream. Here the
 pool's waits are awaited as they are, and where no listener can wait, the rest is a plain call.
+A statement does need a greenlet, and gets one that is used again.
 """
 
+from functools import wraps
 from typing import TYPE_CHECKING, Any, Self
 
 from sqlalchemy import PoolProxiedConnection
@@ -12,9 +14,12 @@ from sqlalchemy.ext.asyncio.base import StartableContext
 
 from asyncdb.aio.engine.pool import AsyncEnginePool
 from asyncdb.aio.pool.connection import PhysicalConnection
-from asyncdb.sqlalchemy_private.common import greenlet_spawn
-from asyncdb.sqlalchemy_private.connections import set_connection_class
+from asyncdb.runtime.stepping import call_in_greenlet
+from asyncdb.sqlalchemy_private.common import greenlet_spawn, original
+from asyncdb.sqlalchemy_private.connections import ensure_buffered, set_connection_class
 from asyncdb.sqlalchemy_private.rows import buffered_row
+
+_EXECUTE = original(ext.AsyncConnection, "execute")
 
 
 class AsyncResult(ext.AsyncResult[Any]):
@@ -42,6 +47,17 @@ class _Streaming(StartableContext["ext.AsyncResult[Any]"]):
 
 class AsyncConnection(ext.AsyncConnection):
     __slots__ = ()
+
+    if not TYPE_CHECKING:  # checkers keep SQLAlchemy's overloads
+
+        @wraps(ext.AsyncConnection.execute)
+        async def execute(self, statement: Any, parameters: Any = None, **kw: Any) -> object:
+            usual, connection = super().execute, self.sync_connection
+            # A mock or a tracer may have replaced SQLAlchemy's method.
+            if kw or connection is None or getattr(usual, "__func__", None) is not _EXECUTE:
+                return await usual(statement, parameters, **kw)
+            result = await call_in_greenlet(connection.execute, statement, parameters)
+            return await ensure_buffered(result, self.execute)
 
     def stream(self, *args: Any, **kw: Any) -> Any:
         return _Streaming(super().stream(*args, **kw))

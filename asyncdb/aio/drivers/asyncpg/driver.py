@@ -7,6 +7,7 @@ It is the last of four layers, each a subclass of the one before: `Transactions`
 import socket
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, Self
 
 import asyncpg
@@ -36,6 +37,11 @@ class AsyncpgDriver(Bulk):
         super().__init__(native, engine_state, limits)
         self._socket = self._wire.socket()
         self._hung_up = runtime.Event()
+        # Each statement asks for a setting, and `getattr` would first fail to find an attribute.
+        settings = native.get_settings()
+        self._setting: Callable[[str], str] = getattr(
+            settings, "__getattr__", partial(getattr, settings)
+        )
 
     @classmethod
     async def connect(
@@ -78,7 +84,10 @@ class AsyncpgDriver(Bulk):
         return int(self.native.get_server_pid())
 
     def reported_setting(self, name: str) -> str | None:
-        return getattr(self.native.get_settings(), name, None)
+        try:
+            return self._setting(name)
+        except AttributeError:
+            return None
 
     async def listen(self, channels: Sequence[str], deliver: Callable[[str, str], None]) -> None:
         self.native.add_termination_listener(lambda _: self._hung_up.set())

@@ -101,7 +101,8 @@ class Statements(Transactions):
         """Await `run(statement, *args)`, on a statement from the cache or on a new one."""
         if tx_options is not None and self._must_nest(tx_options):
             await self._nest(tx_options)
-        self.notice_borrowers_statements()  # before ours are counted among them
+        if self.state.is_exposed:
+            self.notice_borrowers_statements()  # before ours are counted among them
         key: tuple[str, str | None] | None = None
         reuse = self.reuse_of(sql, rows[0]) if self.limits.size else Reuse.NEVER
         if reuse is Reuse.UNDER_THE_SAME_SETTINGS:

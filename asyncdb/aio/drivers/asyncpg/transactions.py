@@ -43,6 +43,8 @@ class Transactions(PostgresDriver):
     native: Native
     begins_again = False
     nests_in_users_block = True
+    # The tap takes care of that answer.
+    rollback_is_unanswered = False
 
     def __init__(self, native: Native, engine_state: EngineState, limits: CacheLimits) -> None:
         super().__init__(native, engine_state, limits)

@@ -5,15 +5,15 @@ Parameters, literals and error messages are never recorded. Only `instrument` im
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias, get_args
 
 from asyncdb import errors, observing
 from asyncdb.sql.text import Kind, spans
-from asyncdb.stats import PoolStats
+from asyncdb.stats import PoolStats, ReplicaState
 
 if TYPE_CHECKING:
     from opentelemetry.metrics import CallbackT, Histogram, Meter, MeterProvider
@@ -23,6 +23,9 @@ __all__ = ["instrument", "uninstrument"]
 
 _SYSTEMS = {"PostgreSQL": "postgresql", "Oracle": "oracle.db"}
 _POOL_NAME = "db.client.connection.pool.name"
+_REPLICA = "asyncdb.replica.name"
+# A metric's values, each with its attributes.
+_Points: TypeAlias = Iterable[tuple[float | None, dict[str, str]]]
 # The SDK's own bounds are meant for milliseconds.
 _BOUNDS = (0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10)
 _LONGEST_TEXT = 4096
@@ -46,6 +49,7 @@ def instrument(
     tracer = trace.get_tracer("asyncdb", tracer_provider=tracer_provider)
     meter = metrics.get_meter("asyncdb", meter_provider=meter_provider)
     _watch_pools(meter)
+    _watch_replicas(meter)
     observing.observer = _Observer(tracer, meter)
 
 
@@ -175,6 +179,54 @@ def _watch_pools(meter: "Meter") -> None:
     meter.create_observable_counter(
         "db.client.connection.timeouts", [timeouts], "{timeout}", "Callers that got PoolTimeout"
     )
+
+
+def _watch_replicas(meter: "Meter") -> None:
+    """The conventions have no names for these."""
+    from opentelemetry.metrics import Observation
+
+    def reading(read: Callable[[PoolStats], _Points], *, adds_up: bool = False) -> "CallbackT":
+        def callback(options: object) -> list[Observation]:
+            totals: dict[tuple[tuple[str, str], ...], float] = {}
+            for pool in _open_pools() if observing.observer is not None else ():
+                for value, attributes in read(pool.stats()):
+                    if value is not None:
+                        key = ((_POOL_NAME, pool.name), *attributes.items())
+                        before = totals.get(key, 0)
+                        totals[key] = before + value if adds_up else max(before, value)
+            return [Observation(value, dict(key)) for key, value in totals.items()]
+
+        return callback
+
+    def states(stats: PoolStats) -> _Points:
+        # Every state is reported, so that a dashboard sees the old one end.
+        for replica in stats.replicas:
+            for state in get_args(ReplicaState):
+                attributes = {_REPLICA: replica.name, "asyncdb.replica.state": state}
+                yield int(state == replica.state), attributes
+
+    def lags(stats: PoolStats) -> _Points:
+        return ((each.lag_seconds, {_REPLICA: each.name}) for each in stats.replicas)
+
+    def backlogs(stats: PoolStats) -> _Points:
+        return ((each.lag_bytes, {_REPLICA: each.name}) for each in stats.replicas)
+
+    def reads(stats: PoolStats) -> _Points:
+        for replica in stats.replicas:
+            yield replica.reads, {"asyncdb.read.server": "replica", _REPLICA: replica.name}
+        for reason, count in stats.reads.items():
+            if reason != "replica":
+                yield count, {"asyncdb.read.server": "primary", "asyncdb.read.reason": reason}
+
+    def retries(stats: PoolStats) -> _Points:
+        return [(stats.reads_retried, {})] if stats.replicas else []
+
+    gauge, counter = meter.create_observable_gauge, meter.create_observable_counter
+    gauge("asyncdb.replica.state", [reading(states)], "1", "1 for the state that a replica is in")
+    gauge("asyncdb.replica.lag", [reading(lags)], "s", "How long a replica has been behind")
+    gauge("asyncdb.replica.backlog", [reading(backlogs)], "By", "WAL that it has yet to replay")
+    counter("asyncdb.reads", [reading(reads, adds_up=True)], "{read}", "Where readers went")
+    counter("asyncdb.reads.retried", [reading(retries, adds_up=True)], "{read}", "Reads run again")
 
 
 def _open_pools() -> list[observing.ObservedPool]:

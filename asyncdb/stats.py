@@ -1,6 +1,35 @@
 """What `Pool.stats()` gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+ReplicaState: TypeAlias = Literal[
+    "starting",
+    "ready",
+    "far behind",
+    "silent",
+    "down",
+    "not a standby",
+    "other cluster",
+    "other timeline",
+]
+
+
+@dataclass(frozen=True)
+class ReplicaStats:
+    """One replica, as it was last seen."""
+
+    name: str
+    """Its URL, with the secrets masked."""
+    state: ReplicaState
+    """It gets reads only while this is "ready"."""
+    lag_seconds: float | None
+    lag_bytes: int | None
+    reads: int
+    """How often a reader was given one of its connections."""
+    size: int
+    in_use: int
+    waiting: int
 
 
 @dataclass(frozen=True)
@@ -26,3 +55,9 @@ class PoolStats:
     """Connections opened, by reason."""
     closed: dict[str, int]
     """Connections closed, by reason."""
+    replicas: tuple[ReplicaStats, ...] = ()
+    """The fields above are the primary's alone."""
+    reads: dict[str, int] = field(default_factory=dict)
+    """Where readers went: "replica", or the reason for using the primary."""
+    reads_retried: int = 0
+    """Lone reads that a replica failed, and that were run again elsewhere."""

@@ -163,7 +163,7 @@ def test_sqlalchemys_names(postgres_url):
     ]
     session, state = sa.orm.Session(), sa.orm.InstanceState
     uses += [
-        (engine.execution_options(), "_proxied"),
+        (engine.execution_options(), "_proxied _option_cls"),
         (engine.url, "_get_entrypoint"),
         (connection, "_revalidate_connection _execute_context"),
         (session, "_execute_internal(statement) _flush_warning(method) _is_clean"),

@@ -7,6 +7,7 @@ from asyncdb.aio.direct.pool import Pool, connect
 from asyncdb.aio.direct.retry import run_transaction
 from asyncdb.aio.direct.stream import Stream
 from asyncdb.aio.engine.create import create_async_engine
+from asyncdb.aio.engine.reader import reader_of
 from asyncdb.aio.engine.to_direct import connection_of, pool_of
 from asyncdb.errors import (
     CheckViolation,
@@ -22,7 +23,8 @@ from asyncdb.errors import (
     UniqueViolation,
 )
 from asyncdb.notification import Notification
-from asyncdb.stats import PoolStats
+from asyncdb.replication.consistency import Consistency, consistency
+from asyncdb.stats import PoolStats, ReplicaStats
 
 __all__ = [
     "Batch",
@@ -31,6 +33,7 @@ __all__ = [
     "CommitOutcomeUnknown",
     "Connection",
     "ConnectionLost",
+    "Consistency",
     "Deadlock",
     "ForeignKeyViolation",
     "Listener",
@@ -41,12 +44,15 @@ __all__ = [
     "PoolStats",
     "PoolTimeout",
     "QueryCanceled",
+    "ReplicaStats",
     "SerializationFailure",
     "Stream",
     "UniqueViolation",
     "connect",
     "connection_of",
+    "consistency",
     "create_async_engine",
     "pool_of",
+    "reader_of",
     "run_transaction",
 ]

@@ -24,6 +24,10 @@ def inner_engine(engine: object) -> sqlalchemy.Engine | None:
     return inner if isinstance(inner, sqlalchemy.Engine) and inner.dialect.is_async else None
 
 
+def outer_engine(inner: sqlalchemy.Engine) -> Engine:
+    return ext.AsyncEngine(inner)
+
+
 @overload
 def inner_object(outer: Session) -> orm.Session: ...
 @overload

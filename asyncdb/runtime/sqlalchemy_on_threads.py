@@ -22,6 +22,10 @@ def inner_engine(engine: object) -> sqlalchemy.Engine | None:
     return engine if isinstance(engine, sqlalchemy.Engine) and not engine.dialect.is_async else None
 
 
+def outer_engine(inner: sqlalchemy.Engine) -> Engine:
+    return inner
+
+
 @overload
 def inner_object(outer: Session) -> orm.Session: ...
 @overload

@@ -18,6 +18,7 @@ _ENGINE_OPTIONS = (
     *(f"pool_{name}" for name in _SHARED),
     *("pool_size", "max_overflow", "pool_recycle", "pool_pre_ping", "pool_use_lifo", "poolclass"),
     *("connect_args", "password", "lazy_begin", "isolation_level", "execution_options", "echo"),
+    "replicas",
 )
 ENGINES_LIMIT = (
     "An engine opens at most pool_size + max_overflow connections: for a limit of 20, "

@@ -54,6 +54,8 @@ def stock_engine(
     result = {name: value for name, value in arguments.items() if name not in _TUNING}
     if result.pop("pool_on_connect", None) is not None:
         raise _refusal("pool_on_connect", scheme, "Use a `connect` listener")
+    if result.pop("replicas", None):
+        raise _refusal("replicas=", scheme)
     # Unless it is encrypted SQLite has no password, so leaving one out there changes nothing.
     has_passwords = not scheme.startswith("sqlite") or "cipher" in scheme
     if result.pop("password", None) is not None and has_passwords:

@@ -84,12 +84,17 @@ def is_plain_read(compiled: compiler.Compiled | None, sql: str) -> bool:
 @lru_cache(maxsize=512)
 def reads_only(sql: str, database: str) -> bool:
     """Whether it is a SELECT that locks nothing and calls only functions known to be pure."""
+    return reads_with(frozenset(), sql, database)
+
+
+def reads_with(functions: frozenset[str], sql: str, database: str) -> bool:
+    """The same, if it may call these functions too."""
     # The words are what counts, because a user's own constructs can compile to anything.
     words = _words(sql, database)
     return (
         _SELECT.match(words) is not None
         and _IMPURE.search(words) is None
-        and all(name in _SYNTAX or name in PURE_FUNCTIONS for name in _CALL.findall(words))
+        and set(_CALL.findall(words)) <= _SYNTAX | PURE_FUNCTIONS | functions
     )
 
 

@@ -11,6 +11,8 @@ _KEEPING = re.compile(r"(begin|start|set transaction|rollback( work| transaction
 _ENDING = re.compile(r"(commit|end|rollback|abort|prepare transaction)\b")
 _RESETTING = re.compile(r"(reset|discard)\b")
 _LONGEST_REMEMBERED = 4096
+# Plain SQL can raise an error only by a mistake, such as taking this text for a number.
+REPLICA_IS_BEHIND = "asyncdb: this replica has not replayed what the reader must see"
 
 
 class Kind(Enum):
@@ -29,11 +31,15 @@ class Kind(Enum):
 
 @cache
 def set_local_sql(count: int) -> str:
-    """Takes a name and a value for each setting, and sets them in that order.
+    """Takes `count` parameters: a name and a value for each setting, which it sets in that order.
 
+    An odd one at the end is a WAL position, and the statement fails unless that has been replayed.
     It gives no row, which asyncpg would count among those of the statement that follows.
     """
-    calls = (f"pg_catalog.set_config(${2 * n + 1}, ${2 * n + 2}, true)" for n in range(count))
+    calls = [f"pg_catalog.set_config(${n}, ${n + 1}, true)" for n in range(1, count, 2)]
+    if count % 2:
+        has_it = f"pg_catalog.pg_last_wal_replay_lsn() >= ${count}::text::pg_catalog.pg_lsn"
+        calls.append(f"(CASE WHEN {has_it} THEN '0' ELSE '{REPLICA_IS_BEHIND}' END)::int")
     return "SELECT WHERE " + " OR ".join(f"{call} IS NULL" for call in calls)
 
 

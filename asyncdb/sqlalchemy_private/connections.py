@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import sqlalchemy
 from sqlalchemy import pool
 from sqlalchemy.engine import AdaptedConnection
+from sqlalchemy.engine.base import OptionEngine
 from sqlalchemy.ext.asyncio import result as async_result
 
 from asyncdb.sqlalchemy_private.common import IS_2_0
@@ -133,6 +134,18 @@ class RedirectingURL(sqlalchemy.URL):
 def parent_engine(engine: sqlalchemy.Engine) -> sqlalchemy.Engine | None:
     """The engine whose `execution_options()` made this one."""
     return getattr(engine, "_proxied", None)
+
+
+class ReaderEngineBase(OptionEngine):
+    """A copy of an engine, as from `execution_options()`, whose own copies are of its class."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._option_cls = cls
+
+
+def is_reader(engine: sqlalchemy.Engine) -> bool:
+    return isinstance(engine, ReaderEngineBase)
 
 
 def wrap_reconnect(connection: Connection, then: Callable[[PoolProxiedConnection], None]) -> None:

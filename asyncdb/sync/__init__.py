@@ -15,7 +15,8 @@ from asyncdb.errors import (
     UniqueViolation,
 )
 from asyncdb.notification import Notification
-from asyncdb.stats import PoolStats
+from asyncdb.replication.consistency import Consistency, consistency
+from asyncdb.stats import PoolStats, ReplicaStats
 from asyncdb.sync.direct.batch import Batch, BatchResult
 from asyncdb.sync.direct.connection import Connection
 from asyncdb.sync.direct.listener import Listener
@@ -23,6 +24,7 @@ from asyncdb.sync.direct.pool import Pool, connect
 from asyncdb.sync.direct.retry import run_transaction
 from asyncdb.sync.direct.stream import Stream
 from asyncdb.sync.engine.create import create_engine
+from asyncdb.sync.engine.reader import reader_of
 from asyncdb.sync.engine.to_direct import connection_of, pool_of
 
 __all__ = [
@@ -32,6 +34,7 @@ __all__ = [
     "CommitOutcomeUnknown",
     "Connection",
     "ConnectionLost",
+    "Consistency",
     "Deadlock",
     "ForeignKeyViolation",
     "Listener",
@@ -42,12 +45,15 @@ __all__ = [
     "PoolStats",
     "PoolTimeout",
     "QueryCanceled",
+    "ReplicaStats",
     "SerializationFailure",
     "Stream",
     "UniqueViolation",
     "connect",
     "connection_of",
+    "consistency",
     "create_engine",
     "pool_of",
+    "reader_of",
     "run_transaction",
 ]

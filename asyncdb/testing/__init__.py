@@ -1,11 +1,11 @@
 """A throw-away PostgreSQL server for tests and demos, and the work behind `pytest_asyncdb`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
-from asyncdb.testing._server import PostgresServer
+from asyncdb.testing._server import PostgresServer, StandbyServer
 
-__all__ = ["embedded_postgres"]
+__all__ = ["embedded_cluster", "embedded_postgres"]
 
 
 @contextmanager
@@ -18,3 +18,16 @@ def embedded_postgres() -> Iterator[str]:
     """
     with PostgresServer() as server:
         yield server.url
+
+
+@contextmanager
+def embedded_cluster(standbys: int = 1, *, replay_delay: float = 0) -> Iterator[list[str]]:
+    """Like ``embedded_postgres``, with streaming standbys. Yields the primary's URL, then theirs.
+
+    The standbys show each commit only ``replay_delay`` seconds after it was made.
+    """
+    settings = {"recovery_min_apply_delay": round(1000 * replay_delay)}
+    with ExitStack() as stack:
+        primary = stack.enter_context(PostgresServer())
+        copies = [stack.enter_context(StandbyServer(primary, settings)) for _ in range(standbys)]
+        yield [server.url for server in (primary, *copies)]

@@ -156,3 +156,17 @@ class PostgresServer:
         except FileNotFoundError:
             return False
         return len(lines) >= 8 and lines[0] == b"%d" % pid and lines[7].strip() == b"ready"
+
+
+class StandbyServer(PostgresServer):
+    """A streaming standby of a server that is running by the time this one first starts."""
+
+    def __init__(
+        self, primary: PostgresServer, settings: Mapping[str, object] | None = None
+    ) -> None:
+        super().__init__(settings)
+        self.primary = primary
+
+    def create_data(self) -> None:
+        options = ["--write-recovery-conf", "--checkpoint=fast", "--no-sync"]
+        self.run("pg_basebackup", *options, "-d", self.primary.url, "-D", self.data_dir)

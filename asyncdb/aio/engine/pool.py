@@ -26,7 +26,7 @@ from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings.option_names import ENGINES_LIMIT
 from asyncdb.settings.pool import UNLIMITED, PoolOptions, count, pool_options, seconds
 from asyncdb.sql.statements import Statements
-from asyncdb.sqlalchemy_private.connections import PoolBase, has_listeners, is_stale
+from asyncdb.sqlalchemy_private.connections import PoolBase, has_listeners, is_reader, is_stale
 from asyncdb.values import EngineState
 
 # Connections above pool_size take room that other processes may need. SQLAlchemy closes them at
@@ -154,6 +154,8 @@ class AsyncEnginePool(PoolBase):
                 await physical.commit()
         await physical.keep_defaults()
         physical.finish_set_up()
+        if self.shared_pool.on_set_up is not None:
+            await self.shared_pool.on_set_up(physical)
         self._lent_as[id(physical.record)] = physical
 
     async def close(self, physical: PhysicalConnection) -> None:
@@ -177,8 +179,11 @@ class AsyncEnginePool(PoolBase):
         events = self.dispatch
         return bool(events.checkout or events.reset or events.checkin)
 
-    async def check_out(self, isolation: str | None) -> tuple[PhysicalConnection, CheckIn]:
-        reserved = await self.reserve()
+    async def check_out(
+        self, isolation: str | None, taken: PhysicalConnection | None = None
+    ) -> tuple[PhysicalConnection, CheckIn]:
+        reserved = taken or await self.reserve()
+        self.keep_for_lend(reserved)
         try:
             if (
                 isinstance(reserved, PhysicalConnection)
@@ -227,7 +232,8 @@ class AsyncEnginePool(PoolBase):
             not isinstance(reserved, PhysicalConnection) or is_stale(reserved.record)
         ):
             return False
-        return not (self.dispatch.checkout or engine.dispatch.engine_connect)
+        # A reader chooses its own server.
+        return not (self.dispatch.checkout or engine.dispatch.engine_connect or is_reader(engine))
 
     async def reserve(self) -> PhysicalConnection | Exception:
         """Wait for a connection, and keep it or the error for this thread's next `lend`.
@@ -284,6 +290,8 @@ class AsyncEnginePool(PoolBase):
                 raise
             assert old.pool is not None
             old.pool.exchange(old, physical)
+            if old.reader is not None:
+                old.reader.move_to(physical)
         if self.dispatch.checkout and physical.driver.defaults_changed:
             # Such a listener may set a connection up just once, so its choice has to last.
             try:
@@ -338,18 +346,25 @@ class AsyncEnginePool(PoolBase):
         if runtime.can_block():
             runtime.block_on(self.shared_pool.dispose())
         else:
+            if self.shared_pool.replicas is not None:
+                self.shared_pool.replicas.stop()
             self.shared_pool.retire("disposed")
 
     def recreate(self) -> "AsyncEnginePool":
         # The same SharedPool, so that what `pool_of` gave out goes on working.
-        self.shared_pool.engine_state.retire("disposed")
-        return AsyncEnginePool(
+        for shared_pool in self.shared_pool.all_pools:
+            shared_pool.engine_state.retire("disposed")
+        successor = AsyncEnginePool(
             pool_size=self._pool_size,
             max_overflow=self._max_overflow,
             timeout=self._timeout,
             shared_pool=self.shared_pool,
             **self.inherited_arguments(),
         )
+        for shared_pool in self.shared_pool.all_pools:
+            assert isinstance(shared_pool.factory, AsyncEnginePool)
+            shared_pool.factory.dispatch = successor.dispatch
+        return successor
 
     def size(self) -> int:
         return self._pool_size

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import sqlalchemy
 from sqlalchemy import URL, exc
@@ -20,6 +20,7 @@ from asyncdb.aio.engine.dialect import DialectMixin
 from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.settings import postgres
+from asyncdb.sqlalchemy_private.connections import psycopg_context
 
 
 class PostgresDialectMixin(DialectMixin):
@@ -40,6 +41,14 @@ class PostgresDialectMixin(DialectMixin):
 
     def check_arguments(self, arguments: Mapping[str, object]) -> None:
         postgres.check_arguments(self.checkable(arguments), self.driver)
+
+    def arguments_for_replicas(self, arguments: dict[str, object]) -> dict[str, object]:
+        # psycopg's dialect registers its types there once it has connected, hstore among them.
+        context = psycopg_context(cast(Any, self)) if self.driver == "psycopg" else None
+        if context is None:
+            return arguments
+        given = cast(Mapping[str, object], arguments.get("connect_args") or {})
+        return {**arguments, "connect_args": {"context": context, **given}}
 
     async def open_driver(self, arguments: Mapping[str, object]) -> Driver:
         plan = postgres.plan(arguments, self.driver)

@@ -25,6 +25,7 @@ from asyncdb.runtime import sqlalchemy_on_asyncio as sqlalchemy_side
 from asyncdb.settings import other_databases
 from asyncdb.settings.pool import PoolOptions
 from asyncdb.sql.statements import Into, Statement, Statements
+from asyncdb.sqlalchemy_private.connections import is_reader
 from asyncdb.values import TransactionOptions
 
 _SAME_KIND = "Async ones go with asyncdb, and blocking ones with asyncdb.sync"
@@ -57,7 +58,7 @@ def pool_of(engine: sqlalchemy_side.Engine) -> Pool:
     pools = inner.dialect.direct_pools
     pool = pools.get(inner) or pools.setdefault(inner, _PoolOfEngine(inner))
     pool._follow_options(inner)
-    return pool
+    return pool._reader() if is_reader(inner) else pool
 
 
 class _EngineCheckout(Checkout):

@@ -12,6 +12,7 @@ from enum import IntEnum
 from time import monotonic
 
 from asyncdb.aio.drivers.base import Driver
+from asyncdb.replication.commits import Commits
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.runtime import sockets
 from asyncdb.values import JOINING
@@ -61,6 +62,8 @@ class Cleanup:
         self._cleaning: runtime.Event | None = None
         # The borrower asked for the rollback that is under way, and still has the connection.
         self._rollback_is_awaited = False
+        # An interrupted operation may yet commit, so these are told again once it has stopped.
+        self._after_recovery: list[Commits] = []
 
     @property
     def closed(self) -> bool:
@@ -162,6 +165,11 @@ class Cleanup:
             self.driver.break_off()
             self._schedule(CleanupStep.CLOSE)
 
+    def break_off(self) -> None:
+        """Make whatever runs on it fail now, and all that would follow, as on a lost connection."""
+        if self.move_here():
+            self._give_up()
+
     def _schedule_rollback(self, *, is_awaited: bool) -> runtime.Event:
         self._rollback_is_awaited = is_awaited
         return self._schedule(CleanupStep.ROLLBACK)
@@ -212,6 +220,8 @@ class Cleanup:
                 self._steps.add(CleanupStep.ABORT)
             elif not finished:
                 self._give_up()
+            while self._after_recovery:
+                self._after_recovery.pop().note()
             self._cleaning = None
             if self._steps:
                 self._start_cleanup()

@@ -126,6 +126,8 @@ class Connector:
             observing.observer.connected(loop_pool.common.name, now - started)
         loop_pool.register(physical, reason)
         loop_pool.deliver(physical, now)
+        if loop_pool.common.on_connected is not None:
+            loop_pool.common.on_connected()
 
     def _failed(self, error: Exception) -> None:
         loop_pool, slots = self._loop_pool, self._loop_pool.slots
@@ -139,7 +141,8 @@ class Connector:
         self._refused = not (silent or diagnosis.transient)
         # A server that has never answered may be a mistake in the URL, which should show at once.
         is_real = diagnosis.full or loop_pool.common.has_connected
-        self._callers_wait = silent or (diagnosis.transient and is_real)
+        may_pass = silent or (diagnosis.transient and is_real)
+        self._callers_wait = may_pass and not loop_pool.common.has_alternatives
         if self._refused and not slots.waiting:
             _log.warning("cannot connect, and will not try again until asked to: %s", error)
         elif self.failure is None and (self._callers_wait or not slots.waiting):

@@ -1,8 +1,9 @@
 """The one pool that an engine and its direct API share."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from time import monotonic
 from typing import Protocol
 
 from asyncdb import observing
@@ -18,6 +19,19 @@ from asyncdb.values import EngineState
 
 class Stoppable(Protocol):
     def stop(self) -> None: ...
+
+
+class ReplicaSet(Protocol):
+    """What a primary's pool needs of its `Replicas`."""
+
+    @property
+    def pools(self) -> "Sequence[SharedPool]": ...
+
+    def add_to(self, stats: PoolStats) -> PoolStats: ...
+
+    def stop(self) -> None: ...
+
+    async def stopped(self) -> None: ...
 
 
 class SharedPool(PoolCommon):
@@ -37,6 +51,7 @@ class SharedPool(PoolCommon):
         self.by_record = weakref.WeakValueDictionary[int, PhysicalConnection]()
         self._loop_pools: dict[runtime.LoopContext, LoopPool] = {}
         self._latest: LoopPool | None = None
+        self.replicas: ReplicaSet | None = None
         observing.pools.add(self)
 
     def loop_pool(self) -> LoopPool:
@@ -65,7 +80,7 @@ class SharedPool(PoolCommon):
         idle = sum(len(slots.idle) + len(slots.checking) for slots in all_slots)
         in_use = sum(len(slots.lent) for slots in all_slots)
         counts = self.counts
-        return PoolStats(
+        stats = PoolStats(
             size=idle + in_use,
             idle=idle,
             in_use=in_use,
@@ -80,33 +95,62 @@ class SharedPool(PoolCommon):
             opened=dict(counts.opened),
             closed=dict(counts.closed),
         )
+        return stats if self.replicas is None else self.replicas.add_to(stats)
+
+    @property
+    def all_pools(self) -> "list[SharedPool]":
+        """This one, and those of its replicas."""
+        return [self, *(self.replicas.pools if self.replicas else ())]
+
+    def reopen(self) -> None:
+        for pool in self.all_pools:
+            pool.closed = False
 
     def retire(self, reason: str) -> None:
         """Close the idle connections now, and the lent ones when they come back."""
-        self.engine_state.retire(reason)
-        self._everywhere(LoopPool.sweep)
+        for pool in self.all_pools:
+            pool.engine_state.retire(reason)
+            pool._everywhere(LoopPool.sweep)
 
     async def dispose(self) -> None:
-        self.closed = False
+        self.reopen()
+        if self.replicas is not None:
+            self.replicas.stop()
         self.retire("disposed")
+        for pool in self.all_pools:
+            await pool._until_closed_ones_are_gone()
+        if self.replicas is not None:
+            await self.replicas.stopped()
+
+    async def _until_closed_ones_are_gone(self) -> None:
         loop_pool = self.loop_pool()
         await loop_pool.until(
             lambda: not (loop_pool.slots.closing or loop_pool.slots.checking), CLEANUP_TIMEOUT
         )
 
     async def close(self, timeout: float | None) -> None:
-        self.closed = True
+        pools, started = self.all_pools, monotonic()
+        for pool in pools:
+            pool.closed = True
         for listener in list(self.listeners):
             listener.stop()
-        self._everywhere(LoopPool.sweep)
-        loop_pool = self.loop_pool()
-        slots = loop_pool.slots
+        for pool in pools:
+            pool._everywhere(LoopPool.sweep)
+        loop_pools = [pool.loop_pool() for pool in pools]
         try:
-            await loop_pool.until(lambda: not slots.lent, timeout)
+            for loop_pool in loop_pools:
+                left = None if timeout is None else max(0.0, started + timeout - monotonic())
+                await loop_pool.until(partial(_has_no_loans, loop_pool), left)
         finally:
-            loop_pool.connector.stop()
-            loop_pool.recall()
-        await loop_pool.until(lambda: slots.room == self.options.max_size, CLEANUP_TIMEOUT)
+            if self.replicas is not None:
+                self.replicas.stop()
+            for loop_pool in loop_pools:
+                loop_pool.connector.stop()
+                loop_pool.recall()
+        for loop_pool in loop_pools:
+            await loop_pool.until(partial(_is_empty, loop_pool), CLEANUP_TIMEOUT)
+        if self.replicas is not None:
+            await self.replicas.stopped()
 
     def _living(self) -> list[LoopPool]:
         return [
@@ -121,3 +165,11 @@ class SharedPool(PoolCommon):
                 action(loop_pool)
             else:
                 loop_pool.loop_context.call_soon(partial(action, loop_pool))
+
+
+def _has_no_loans(loop_pool: LoopPool) -> bool:
+    return not loop_pool.slots.lent
+
+
+def _is_empty(loop_pool: LoopPool) -> bool:
+    return loop_pool.slots.room == loop_pool.options.max_size

@@ -7,13 +7,15 @@ for loans, such as `checkout`, does it borrow through SQLAlchemy's pool, so that
 
 import copy
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from time import monotonic
 from typing import Self, TypeVar
 
 from sqlalchemy import URL, Engine, exc
 
+from asyncdb import errors
+from asyncdb.replication.standby import Standby
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.runtime import sqlalchemy_on_threads as sqlalchemy_side
 from asyncdb.settings import per_transaction
@@ -38,7 +40,9 @@ from asyncdb.sync.direct.scope import Checkout, TransactionScope
 from asyncdb.sync.direct.stream import Stream
 from asyncdb.sync.pool.base import CheckIn
 from asyncdb.sync.pool.connection import PhysicalConnection
-from asyncdb.sync.pool.loop_pool import loan_of
+from asyncdb.sync.pool.loop_pool import factory_of, loan_of
+from asyncdb.sync.pool.reading import Reading
+from asyncdb.sync.pool.replicas import Replicas
 from asyncdb.sync.pool.shared_pool import SharedPool
 from asyncdb.values import LEVELS, TransactionOptions
 
@@ -94,8 +98,12 @@ class Pool(Queries):
     It opens on first use. `timeout` bounds the whole wait for a connection, and past
     `max_waiting` waiting callers the next is refused at once. `password` may be a function, which
     is asked at each new connection, as `on_connect(connection)` is. With `hold_warning`, a
-    connection that is held for longer is logged. None turns a limit off.
+    connection that is held for longer is logged. None turns a limit off. `replicas` are the URLs
+    of standbys, for `reader_of`.
     """
+
+    # Set on a reader only.
+    _replicas: Replicas | None = None
 
     @advising_pool
     def __init__(
@@ -112,6 +120,7 @@ class Pool(Queries):
         on_connect: Callable[[Connection], object] | None = None,
         connect_args: Mapping[str, object] | None = None,
         hold_warning: float | None = None,
+        replicas: Iterable[str | URL] | None = None,
     ) -> None:
         options = pool_options(
             "",
@@ -126,7 +135,7 @@ class Pool(Queries):
             lifo=True,
             on_connect=on_connect,
         )
-        engine = self._backing_engine(url, options, password, connect_args or {})
+        engine = self._backing_engine(url, options, password, connect_args or {}, replicas)
         assert isinstance(engine.pool, BackingPool) and isinstance(engine.dialect, BackingDialect)
         self._shared_pool = engine.pool.shared_pool
         self._statements = engine.dialect.statements
@@ -138,11 +147,15 @@ class Pool(Queries):
         options: PoolOptions,
         password: object,
         connect_args: Mapping[str, object],
+        replicas: object,
     ) -> Engine:
-        outer = new_backing_engine(url, password=password, connect_args=connect_args)
+        outer = new_backing_engine(
+            url, password=password, connect_args=connect_args, replicas=replicas
+        )
         engine = sqlalchemy_side.inner_engine(outer)
         assert engine is not None and isinstance(engine.pool, BackingPool)
-        engine.pool.shared_pool.options = options
+        for shared_pool in engine.pool.shared_pool.all_pools:
+            shared_pool.options = options
         return engine
 
     def _follow_options(self, engine: Engine) -> None:
@@ -160,7 +173,7 @@ class Pool(Queries):
             )
 
     def __repr__(self) -> str:
-        return f"<Pool {self._shared_pool.name}>"
+        return f"<Pool {self._shared_pool.name}{'' if self._replicas is None else ', reader'}>"
 
     def __enter__(self) -> Self:
         self.open()
@@ -172,11 +185,11 @@ class Pool(Queries):
     def open(self) -> None:
         """Wait until `min_size` connections are open. This also reopens a closed pool."""
         shared_pool = self._shared_pool
-        shared_pool.closed = False
+        shared_pool.reopen()
         held: list[PhysicalConnection] = []
         try:
             while shared_pool.loop_pool().slots.live < shared_pool.options.min_size:
-                held.append(self._take())
+                held.append(self._from_primary())
         except BaseException:
             if not shared_pool.has_connected:
                 # The caller will not close a pool that failed to open, and it would go on
@@ -210,17 +223,36 @@ class Pool(Queries):
         """Borrow a connection, for a block or until its `close()`."""
         return runtime.opening(self._connection_for)
 
-    def _take(self) -> PhysicalConnection:
+    def _reader(self) -> Self:
+        view = copy.copy(self)
+        view._replicas = Replicas.of(self._shared_pool)
+        return view
+
+    def _from_primary(self) -> PhysicalConnection:
         try:
             return self._shared_pool.acquire()
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
 
-    def _connection_for(self, closes_pool: bool = False) -> Connection:
+    def _take(
+        self, isolation: str | None = None, avoided: Container[Standby] = ()
+    ) -> PhysicalConnection:
+        if self._replicas is None:
+            return self._from_primary()
+        usual = getattr(self._statements.dialect, "default_isolation_level", None)
+        try:
+            return self._replicas.acquire(isolation or usual, avoided)
+        except Exception as error:
+            raise self._statements.wrap(error, None, None)  # noqa: B904
+
+    def _connection_for(
+        self, closes_pool: bool = False, isolation: str | None = None
+    ) -> Connection:
         if self._shared_pool.factory.has_loan_listeners and not closes_pool:
             return self._check_out_for_several()
+        physical = self._take(isolation or self._defaults.isolation)
         checkout = _PoolCheckout(
-            self._take(), self._statements, self._schemas, self._shared_pool.options.timeout
+            physical, self._statements, self._schemas, self._shared_pool.options.timeout
         )
         checkout.closes_pool = self._shared_pool if closes_pool else None
         checkout.defaults = self._defaults
@@ -230,15 +262,19 @@ class Pool(Queries):
 
     def _connection_for_block(self, isolation: str | None = None) -> Connection:
         if not self._shared_pool.factory.has_loan_listeners:
-            return self._connection_for()
+            return self._connection_for(isolation=isolation)
         return Connection(TransactionScope(self._check_out(isolation or self._defaults.isolation)))
 
-    def _check_out(self, isolation: str | None) -> _ListenedCheckout:
+    def _check_out(
+        self, isolation: str | None, taken: PhysicalConnection | None = None
+    ) -> _ListenedCheckout:
         """For one transaction, which continues any that a `checkout` listener has left open."""
         level = isolation and str(isolation).replace("_", " ").upper()
-        factory = self._shared_pool.factory
+        if taken is None and self._replicas is not None:
+            taken = self._take(level)
+        factory = self._shared_pool.factory if taken is None else factory_of(taken)
         try:
-            physical, check_in = factory.check_out(level if level in LEVELS else None)
+            physical, check_in = factory.check_out(level if level in LEVELS else None, taken)
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
         checkout = _ListenedCheckout(
@@ -267,9 +303,14 @@ class Pool(Queries):
         return Connection(TransactionScope(checkout))
 
     def _run_checked_out(
-        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
+        self,
+        statement: Statement,
+        parameters: OneOrMany,
+        many: bool,
+        into: Into,
+        taken: PhysicalConnection | None = None,
     ) -> Outcome:
-        checkout = self._check_out(None)
+        checkout = self._check_out(None, taken)
         # An engine's transaction options do not apply to a statement that commits by itself.
         checkout.defaults = TransactionOptions()
         with Connection(TransactionScope(checkout)) as connection:
@@ -288,6 +329,8 @@ class Pool(Queries):
     def _run(
         self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
     ) -> Outcome:
+        if self._replicas is not None:
+            return self._read(self._replicas, statement, parameters, many, into)
         if self._shared_pool.factory.has_loan_listeners:
             return self._run_checked_out(statement, parameters, many, into)
         loop_pool = self._shared_pool.loop_pool()
@@ -303,6 +346,38 @@ class Pool(Queries):
             return run_query(physical, *args, all_or_nothing=True)
         finally:
             loop_pool.release(physical)
+
+    def _read(
+        self,
+        replicas: Replicas,
+        statement: Statement,
+        parameters: OneOrMany,
+        many: bool,
+        into: Into,
+    ) -> Outcome:
+        """A reader's lone statement. It can write nothing, so it is safe to run again."""
+        failed: list[Standby] = []
+        while True:
+            physical = self._take(None, failed)
+            reading = physical.reader
+            assert isinstance(reading, Reading)
+            reading.is_lone = True
+            try:
+                if self._shared_pool.factory.has_loan_listeners:
+                    return self._run_checked_out(statement, parameters, many, into, physical)
+                try:
+                    if self._settings is not None:
+                        physical.driver.use_settings(self._settings)
+                    args = (self._statements, self._schemas, None, statement, parameters, many)
+                    return run_query(physical, *args, into, all_or_nothing=True)
+                finally:
+                    physical.release()
+            # A standby has no writers, so there the last two mean a conflict with its recovery.
+            except (errors.ConnectionLost, errors.SerializationFailure, errors.Deadlock):
+                if reading.standby is None:
+                    raise
+                failed.append(reading.standby)
+                replicas.note_retry()
 
     def batch(self) -> Batch:
         """See `Connection.batch`. A connection is borrowed only when the block ends."""

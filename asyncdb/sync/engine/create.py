@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         # asyncdb's
         password: Password | None = ...,
         lazy_begin: bool = ...,
+        replicas: Iterable[str | URL] | None = ...,
         pool_min_size: int = ...,
         pool_max_waiting: int | None = ...,
         pool_max_idle: float | None = ...,
@@ -95,8 +96,8 @@ if TYPE_CHECKING:
 def create_engine(url: str | URL, **kw: Any) -> sqlalchemy_side.Engine:
     """SQLAlchemy's function of this name, on asyncdb's dialects and pool.
 
-    It also takes `password`, `lazy_begin`, and Pool's options as `pool_<option>`. For a database
-    other than PostgreSQL and Oracle it gives SQLAlchemy's own engine.
+    It also takes `password`, `lazy_begin`, `replicas`, and Pool's options as `pool_<option>`. For a
+    database other than PostgreSQL and Oracle it gives SQLAlchemy's own engine.
     """
     create = sqlalchemy_side.engine_maker()
     if (scheme := other_databases.scheme_of_other(url)) is not None:

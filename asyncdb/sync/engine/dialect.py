@@ -68,8 +68,14 @@ class DialectMixin(DefaultDialect):
         self,
         lazy_begin: bool = False,
         password: str | Callable[[], object] | None = None,
+        replicas: object = None,
         **kw: Any,
     ) -> None:
+        if replicas:
+            # asyncdb's own functions take this option out. The dialect cannot see the others.
+            raise exc.ArgumentError(
+                "'replicas' needs asyncdb's create_async_engine or create_engine, not SQLAlchemy's"
+            )
         if not (password is None or isinstance(password, str) or callable(password)):
             raise exc.ArgumentError("'password' must be a string, or a function that returns one")
         super().__init__(**kw)
@@ -87,6 +93,10 @@ class DialectMixin(DefaultDialect):
     def check_arguments(self, arguments: Mapping[str, object]) -> None:
         """Raise ArgumentError for connect_args that cannot work."""
         raise NotImplementedError
+
+    def arguments_for_replicas(self, arguments: dict[str, object]) -> dict[str, object]:
+        """Add to create_engine's what makes a replica's connections like this dialect's own."""
+        return arguments
 
     @staticmethod
     def checkable(arguments: Mapping[str, object]) -> dict[str, object]:

@@ -21,7 +21,7 @@ from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings.option_names import ENGINES_LIMIT
 from asyncdb.settings.pool import UNLIMITED, PoolOptions, count, pool_options, seconds
 from asyncdb.sql.statements import Statements
-from asyncdb.sqlalchemy_private.connections import PoolBase, has_listeners, is_stale
+from asyncdb.sqlalchemy_private.connections import PoolBase, has_listeners, is_reader, is_stale
 from asyncdb.sync.direct.connection import Connection
 from asyncdb.sync.direct.scope import Checkout, TransactionScope
 from asyncdb.sync.pool.base import CheckIn
@@ -155,6 +155,8 @@ class SyncEnginePool(PoolBase):
                 physical.commit()
         physical.keep_defaults()
         physical.finish_set_up()
+        if self.shared_pool.on_set_up is not None:
+            self.shared_pool.on_set_up(physical)
         self._lent_as[id(physical.record)] = physical
 
     def close(self, physical: PhysicalConnection) -> None:
@@ -178,8 +180,11 @@ class SyncEnginePool(PoolBase):
         events = self.dispatch
         return bool(events.checkout or events.reset or events.checkin)
 
-    def check_out(self, isolation: str | None) -> tuple[PhysicalConnection, CheckIn]:
-        reserved = self.reserve()
+    def check_out(
+        self, isolation: str | None, taken: PhysicalConnection | None = None
+    ) -> tuple[PhysicalConnection, CheckIn]:
+        reserved = taken or self.reserve()
+        self.keep_for_lend(reserved)
         try:
             if (
                 isinstance(reserved, PhysicalConnection)
@@ -228,7 +233,8 @@ class SyncEnginePool(PoolBase):
             not isinstance(reserved, PhysicalConnection) or is_stale(reserved.record)
         ):
             return False
-        return not (self.dispatch.checkout or engine.dispatch.engine_connect)
+        # A reader chooses its own server.
+        return not (self.dispatch.checkout or engine.dispatch.engine_connect or is_reader(engine))
 
     def reserve(self) -> PhysicalConnection | Exception:
         """Wait for a connection, and keep it or the error for this thread's next `lend`.
@@ -285,6 +291,8 @@ class SyncEnginePool(PoolBase):
                 raise
             assert old.pool is not None
             old.pool.exchange(old, physical)
+            if old.reader is not None:
+                old.reader.move_to(physical)
         if self.dispatch.checkout and physical.driver.defaults_changed:
             # Such a listener may set a connection up just once, so its choice has to last.
             try:
@@ -339,18 +347,25 @@ class SyncEnginePool(PoolBase):
         if runtime.can_block():
             runtime.block_on(self.shared_pool.dispose())
         else:
+            if self.shared_pool.replicas is not None:
+                self.shared_pool.replicas.stop()
             self.shared_pool.retire("disposed")
 
     def recreate(self) -> "SyncEnginePool":
         # The same SharedPool, so that what `pool_of` gave out goes on working.
-        self.shared_pool.engine_state.retire("disposed")
-        return SyncEnginePool(
+        for shared_pool in self.shared_pool.all_pools:
+            shared_pool.engine_state.retire("disposed")
+        successor = SyncEnginePool(
             pool_size=self._pool_size,
             max_overflow=self._max_overflow,
             timeout=self._timeout,
             shared_pool=self.shared_pool,
             **self.inherited_arguments(),
         )
+        for shared_pool in self.shared_pool.all_pools:
+            assert isinstance(shared_pool.factory, SyncEnginePool)
+            shared_pool.factory.dispatch = successor.dispatch
+        return successor
 
     def size(self) -> int:
         return self._pool_size

@@ -3,7 +3,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import sqlalchemy
 from sqlalchemy import URL, exc
@@ -15,6 +15,7 @@ from sqlalchemy.engine.interfaces import (
 
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.settings import postgres
+from asyncdb.sqlalchemy_private.connections import psycopg_context
 from asyncdb.sync.drivers.base import Driver
 from asyncdb.sync.drivers.postgres import search_path
 from asyncdb.sync.drivers.postgres.driver import PostgresDriver
@@ -41,6 +42,14 @@ class PostgresDialectMixin(DialectMixin):
 
     def check_arguments(self, arguments: Mapping[str, object]) -> None:
         postgres.check_arguments(self.checkable(arguments), self.driver)
+
+    def arguments_for_replicas(self, arguments: dict[str, object]) -> dict[str, object]:
+        # psycopg's dialect registers its types there once it has connected, hstore among them.
+        context = psycopg_context(cast(Any, self)) if self.driver == "psycopg" else None
+        if context is None:
+            return arguments
+        given = cast(Mapping[str, object], arguments.get("connect_args") or {})
+        return {**arguments, "connect_args": {"context": context, **given}}
 
     def open_driver(self, arguments: Mapping[str, object]) -> Driver:
         plan = postgres.plan(arguments, self.driver)

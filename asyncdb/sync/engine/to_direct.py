@@ -17,6 +17,7 @@ from asyncdb.runtime import sqlalchemy_on_threads as sqlalchemy_side
 from asyncdb.settings import other_databases
 from asyncdb.settings.pool import PoolOptions
 from asyncdb.sql.statements import Into, Statement, Statements
+from asyncdb.sqlalchemy_private.connections import is_reader
 from asyncdb.sync.direct.batch_sending import Sending
 from asyncdb.sync.direct.composite_context import TransactionContext
 from asyncdb.sync.direct.connection import Connection
@@ -58,7 +59,7 @@ def pool_of(engine: sqlalchemy_side.Engine) -> Pool:
     pools = inner.dialect.direct_pools
     pool = pools.get(inner) or pools.setdefault(inner, _PoolOfEngine(inner))
     pool._follow_options(inner)
-    return pool
+    return pool._reader() if is_reader(inner) else pool
 
 
 class _EngineCheckout(Checkout):

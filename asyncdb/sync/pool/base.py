@@ -26,8 +26,10 @@ class ConnectionFactory(Protocol):
     def has_loan_listeners(self) -> bool:
         """Whether there are listeners to run at each loan, which only `check_out` does."""
 
-    def check_out(self, isolation: str | None) -> tuple[PhysicalConnection, CheckIn]:
-        """A connection, and the function that gives it back.
+    def check_out(
+        self, isolation: str | None, taken: PhysicalConnection | None = None
+    ) -> tuple[PhysicalConnection, CheckIn]:
+        """A connection, which may have been `taken` already, and the function that gives it back.
 
         The listeners may leave a transaction open, which then has this isolation level.
         """
@@ -45,3 +47,9 @@ class PoolCommon:
         self.name = ""
         self.closed = False
         self.has_connected = False
+        # It is a replica's, so a caller would rather go elsewhere than wait for it to connect.
+        self.has_alternatives = False
+        # Where there are replicas: the last step of each connection's set-up, and what is called
+        # whenever the pool has gained one.
+        self.on_set_up: Callable[[PhysicalConnection], runtime.Pending[None]] | None = None
+        self.on_connected: Callable[[], object] | None = None

@@ -38,6 +38,8 @@ class PhysicalConnection(Transactions):
     record: ConnectionPoolEntry
     # Who has it, when no pool of ours knows: under one of SQLAlchemy's, or once it is detached.
     loan: Loan | None = None
+    # On a replica, which run of which server it reached.
+    server_started: str | None = None
 
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
@@ -104,6 +106,8 @@ class PhysicalConnection(Transactions):
             )
         self.state.expose()
         self.driver.note_exposure()
+        if self.reader is None:
+            self._note_exposure()
         if self.move_here():
             self.driver.flush_rollback()
             if runtime.IS_ASYNC and self._steps and runtime.can_block():
@@ -203,6 +207,8 @@ class PhysicalConnection(Transactions):
     def reset_for_reuse(self) -> bool:
         """Undo what a borrower left. Tells whether that is done, or needs `cleaned_up`."""
         driver = self.driver
+        if self.reader is not None:
+            self.reader.end()
         if self._is_at_rest():
             self.epoch += 1
         else:
@@ -230,6 +236,8 @@ class PhysicalConnection(Transactions):
         """The part of `reset_for_reuse` that any pool class needs. Tells the same."""
         self._rollback_is_awaited = False
         driver, state = self.driver, self.state
+        if self.reader is not None:
+            self.reader.end()
         if driver.settings is not None:
             driver.use_settings(None)
         # SQLAlchemy's dialects drop an interrupted connection, and with it the locks and settings

@@ -15,7 +15,7 @@ from time import monotonic
 
 from asyncdb import errors, observing
 from asyncdb.runtime import on_threads as runtime
-from asyncdb.sync.pool.base import PoolCommon
+from asyncdb.sync.pool.base import ConnectionFactory, PoolCommon
 from asyncdb.sync.pool.connection import PhysicalConnection
 from asyncdb.sync.pool.connector import Connector
 from asyncdb.sync.pool.diagnostics import describe_state, users_line
@@ -379,6 +379,13 @@ class LoopPool:
                         self._on_change.append(changed)
                     changed.wait()
 
+    def turn_away(self, error: Exception) -> list[PhysicalConnection]:
+        """Give the waiting callers this error, and tell which connections are lent."""
+        with self.lock:
+            while self.slots.waiting:
+                self.slots.refuse_first(error)
+            return list(self.slots.lent)
+
     def recall(self) -> None:
         """Close the connections that are still lent, under their borrowers."""
         with self.lock:
@@ -403,6 +410,12 @@ def loan_of(physical: PhysicalConnection) -> Request[PhysicalConnection] | None:
     """The loan of a connection that is lent. It takes no lock, for the garbage collector's sake."""
     pool = physical.pool
     return pool.slots.lent.get(physical) if isinstance(pool, LoopPool) else None
+
+
+def factory_of(physical: PhysicalConnection) -> ConnectionFactory:
+    """That of the primary's pool or a replica's, whichever has lent the connection."""
+    assert isinstance(physical.pool, LoopPool)
+    return physical.pool.common.factory
 
 
 def _nothing() -> None:

@@ -10,15 +10,17 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
-from typing import TypeVar, TypeVarTuple
+from typing import Any, Protocol, TypeVar, TypeVarTuple
 
 from sqlalchemy import exc
 
 from asyncdb import errors, observing
+from asyncdb.replication.consistency import entered
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sql.purity import is_ordinary
 from asyncdb.sync.drivers.base import Driver
-from asyncdb.sync.pool.cleanup import Cleanup, CleanupStep
+from asyncdb.sync.pool.cleanup import CleanupStep
+from asyncdb.sync.pool.committing import Committing
 from asyncdb.values import CopyUnsupported, TransactionOptions
 
 T = TypeVar("T")
@@ -29,7 +31,33 @@ _INTERRUPTED = (
 )
 
 
-class Operations(Cleanup):
+class Reader(Protocol):
+    """What a reader's loan does about each operation. `reading.py` has the one class."""
+
+    def is_behind(self, operation: object, sql: str | None) -> bool: ...
+
+    def run_behind(
+        self,
+        operation: Callable[[*Args], runtime.Pending[T]],
+        args: tuple[*Args],
+        sql: str | None,
+        tx_options: TransactionOptions | None,
+        harmless: bool,
+    ) -> runtime.Pending[T]: ...
+
+    def wrapper(
+        self, operation: object, sql: str | None, tx_options: TransactionOptions | None
+    ) -> Callable[..., Any] | None: ...
+
+    def end(self) -> None: ...
+
+    def move_to(self, physical: Any) -> None: ...
+
+
+class Operations(Committing):
+    # Set while a reader has the connection.
+    reader: Reader | None = None
+
     def __init__(self, driver: Driver) -> None:
         super().__init__(driver)
         self.generation = driver.engine_state.generation
@@ -49,8 +77,11 @@ class Operations(Cleanup):
         tx_options: TransactionOptions | None,
         *,
         harmless: bool = False,
+        is_judged: bool = False,
     ) -> runtime.Pending[T]:
         """Call a driver's operation. A harmless one commits nothing, even when run alone."""
+        if self.reader is not None and not is_judged and self.reader.is_behind(operation, sql):
+            return self.reader.run_behind(operation, args, sql, tx_options, harmless)
         if observing.observer is None or sql is None:
             return self._run(operation, args, sql, tx_options, harmless)
         return self._observed(
@@ -100,7 +131,8 @@ class Operations(Cleanup):
                 raise self._lost(ConnectionError("the connection is closed"), committing=False)
             joined = driver.in_transaction
             had_begun = state.has_begun
-            only_reads = self._has_only_read or not (joined or had_begun)
+            had_only_read = self._has_only_read
+            only_reads = had_only_read or not (joined or had_begun)
             only_reads = only_reads and sql is not None and sql is self.plain_read
             self._has_only_read = False
             if sql is not None:
@@ -108,10 +140,18 @@ class Operations(Cleanup):
                     state.note_statement()
                 if driver.engine_state.lazy_begin and not is_ordinary(sql, driver.database.lower()):
                     driver.doubt_isolation()
-                if driver.settings is not None:
-                    operation, args = driver.under_settings, (operation, args, sql, tx_options)  # type: ignore[assignment]
+            reader = self.reader
+            wrapper = None if reader is None else reader.wrapper(operation, sql, tx_options)
+            if wrapper is None and driver.settings is not None and sql is not None:
+                wrapper = driver.under_settings
+            if wrapper is not None:
+                operation, args = wrapper, (operation, args, sql, tx_options)  # type: ignore[assignment]
             if driver.rollback_is_unanswered:
                 operation, args = driver.after_rollback, (operation, args)  # type: ignore[assignment]
+            if reader is not None:
+                harmless = True
+            elif (self.ledger is not None or entered()) and self._is_noted(harmless):
+                operation, args = self._noting_commits, (operation, args, sql, had_only_read)  # type: ignore[assignment]
             # A retry begins the transaction again, which loses nothing only at its start.
             may_retry = sql is not None and not joined
             running = True
@@ -194,7 +234,7 @@ class Operations(Cleanup):
             driver.terminate()
         if self.state.is_ending or driver.closed:
             return self._lost(error, committing=committing)
-        asked = tx_options is not None and tx_options.read_only
+        asked = self.reader is not None or (tx_options is not None and tx_options.read_only)
         current = self.generation == engine_state.generation
         if current and not asked and driver.turned_read_only(error):
             engine_state.retire("read-only")

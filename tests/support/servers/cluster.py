@@ -1,19 +1,37 @@
 """A primary with streaming standbys."""
 
+import shutil
 from contextlib import ExitStack
 from typing import Self
 
+from asyncdb.testing._server import StandbyServer
 from tests.support.servers.base import Postgres, poll_until
 
 
-class Standby(Postgres):
-    def __init__(self, primary: Postgres) -> None:
-        super().__init__()
-        self._primary = primary
+class Standby(StandbyServer, Postgres):
+    def pause(self) -> None:
+        """Stop replaying, and return once that has taken effect."""
+        self.sql("select pg_wal_replay_pause()")
+        state = "select pg_get_wal_replay_pause_state()"
+        poll_until(lambda: self.sql(state) == [("paused",)], "the pause")
 
-    def create_data(self) -> None:
-        options = ["--write-recovery-conf", "--checkpoint=fast", "--no-sync"]
-        self.run("pg_basebackup", *options, "-d", self._primary.url, "-D", self.data_dir)
+    def resume(self) -> None:
+        self.sql("select pg_wal_replay_resume()")
+
+    def follow(self, primary: Postgres | None) -> None:
+        """Stream from another server, or from none."""
+        address = "" if primary is None else primary.url
+        self.sql(f"alter system set primary_conninfo = '{address}'", "select pg_reload_conf()")
+        if primary is None:
+            poll_until(lambda: not self.sql("table pg_stat_wal_receiver"), "the receiver's end")
+
+    def rebuild_from(self, primary: Postgres) -> None:
+        """Start again on the same port, as a new copy of this server."""
+        self.crash()
+        shutil.rmtree(self.data_dir)
+        self.primary = primary
+        self.create_data()
+        self.start()
 
     def promote(self) -> None:
         """Become a primary, and return once writes are accepted."""

@@ -199,9 +199,7 @@ class Statements(Transactions):
 
     async def send_settings(self) -> None:
         values = self.owed_values(begins=False)
-        await self._perform(
-            set_local_sql(len(values) // 2), (values,), None, self._wire.run, values
-        )
+        await self._perform(set_local_sql(len(values)), (values,), None, self._wire.run, values)
 
     async def open_cursor(
         self,

@@ -165,7 +165,7 @@ class Transactions(PostgresDriver):
 
     def _send_settings_ahead(self) -> None:
         values = self.owed_values(begins=False)
-        self._wire.run_ahead(set_local_sql(len(values) // 2), values)
+        self._wire.run_ahead(set_local_sql(len(values)), values)
         if self._unsynced is NOTHING:
             self._unsynced = MESSAGES
 

@@ -21,6 +21,7 @@ Args = TypeVarTuple("Args")
 
 # The settings that decide what a statement's names and literals mean.
 _PARSE_NAMES = frozenset({"search_path", "role", "session_authorization", "timezone"})
+_READ_ONLY = (("transaction_read_only", "on"),)
 _CANNOT_HOLD = "transaction_settings cannot hold for {}, so it was not run"
 
 
@@ -31,6 +32,7 @@ class LocalSettings(Driver):
     settings_owed = False
     # Those of the settings that belong in a prepared statement's key, as text.
     parse_key = ""
+    _must_have_replayed: str | None = None
 
     @abstractmethod
     async def command(self, sql: str) -> str:
@@ -61,7 +63,35 @@ class LocalSettings(Driver):
         # Outside a transaction they last only until the next Sync, and so stay owed.
         if begins or self.in_transaction:
             self.settings_owed = False
-        return [part for pair in self.settings or () for part in pair]
+        values = [part for pair in self.settings or () for part in pair]
+        return values if self._must_have_replayed is None else [*values, self._must_have_replayed]
+
+    async def for_reader(
+        self,
+        operation: Callable[[*Args], runtime.Pending[T]],
+        args: tuple[*Args],
+        sql: str | None,
+        tx_options: TransactionOptions | None,
+        replayed: str | None,
+    ) -> T:
+        """Run it read-only or, on a standby, only if that has `replayed` this position.
+
+        Either travels like a setting, and so costs no round trip. `sql` is None for a flight.
+        """
+        if sql is not None and (kind_of(sql) is Kind.SCRIPT or self.in_drivers_block):
+            raise exc.InvalidRequestError(
+                "A reader cannot run this: it is a text of several statements, or is inside the"
+                " driver's own transaction(). Run each statement by itself"
+            )
+        own = self.settings
+        self.settings = (*(own or ()), *(() if replayed else _READ_ONLY))
+        self._must_have_replayed, self.settings_applied = replayed, False
+        try:
+            if sql is None:
+                return await operation(*args)
+            return await self.under_settings(operation, args, sql, tx_options)
+        finally:
+            self.settings, self._must_have_replayed = own, None
 
     async def under_settings(
         self,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import exc
 
 from asyncdb import errors
+from asyncdb.sql.set_local import REPLICA_IS_BEHIND
 
 _KINDS: dict[str | None, type[exc.DBAPIError]] = {
     "23505": errors.UniqueViolation,
@@ -47,6 +48,8 @@ class Report(NamedTuple):
     position: str | None = None
 
     def diagnosis(self) -> errors.Diagnosis:
+        if self.sqlstate == "22P02" and REPLICA_IS_BEHIND in self.message:
+            return errors.Diagnosis(errors.SerializationFailure)
         return errors.Diagnosis(_KINDS.get(self.sqlstate), self.constraint)
 
     @property

@@ -62,7 +62,7 @@ class PsycopgExecution(PsycopgTransactions):
             self._queue_settings([value.encode() for value in values])
 
     def _queue_settings(self, values: list[bytes]) -> None:
-        self._pgconn.send_query_params(set_local_sql(len(values) // 2).encode(), values)
+        self._pgconn.send_query_params(set_local_sql(len(values)).encode(), values)
 
     def send_settings(self) -> None:
         encoding = self.native.info.encoding

@@ -1,0 +1,245 @@
+"""A reader's loan of one connection: read-only, and never behind what the reader must see.
+
+The replica was far enough when the loan began, but the reader may commit more meanwhile. So each
+statement is judged again. If the replica lacks something, the statement runs on the primary where
+nothing could tell, and otherwise waits for the replica.
+"""
+
+from collections.abc import Callable
+from time import monotonic
+from typing import Any, Protocol, TypeVar, TypeVarTuple, cast
+
+from sqlalchemy import exc
+
+from asyncdb import errors
+from asyncdb.aio.drivers.postgres.driver import PostgresDriver
+from asyncdb.aio.drivers.postgres.positions import lsn_text
+from asyncdb.aio.pool.connection import PhysicalConnection
+from asyncdb.replication import standby as limits
+from asyncdb.replication.commits import Commits
+from asyncdb.replication.primary import Primary
+from asyncdb.replication.standby import Standby
+from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.sql.reading import Bearing, bearing_of
+from asyncdb.values import BoundValues, Result, TransactionOptions, TransactionSettings
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+
+_POLL = 0.005
+
+
+class Router(Protocol):
+    """What a loan on a replica needs of `Replicas`."""
+
+    @property
+    def primary(self) -> Primary: ...
+
+    def required(self) -> int | None: ...
+
+    def hurry(self, lsn: int | None, gap: float) -> None: ...
+
+    async def run_on_primary(
+        self, sql: str, parameters: BoundValues, settings: TransactionSettings | None
+    ) -> Result: ...
+
+
+class Reading:
+    """A loan on the primary, which has all the data and must be kept from writing."""
+
+    standby: Standby | None = None
+    # It is for one statement, which was judged when the server was chosen and can be run again.
+    is_lone = False
+
+    def __init__(self, physical: PhysicalConnection) -> None:
+        self._physical = physical
+        self._driver = driver = cast(PostgresDriver, physical.driver)
+        self._read_only_before = driver.tx_options.read_only
+        # Whether a statement of the open transaction has run under our conditions already.
+        self._is_under_way = False
+        driver.tx_options = driver.tx_options._replace(read_only=True)
+        physical.reader = self
+
+    def end(self) -> None:
+        self._physical.reader = None
+        driver = self._driver
+        driver.tx_options = driver.tx_options._replace(read_only=self._read_only_before)
+
+    def move_to(self, physical: PhysicalConnection) -> None:
+        """SQLAlchemy has replaced the connection with another to the same server."""
+        Reading(physical)
+
+    def is_behind(self, operation: object, sql: str | None) -> bool:
+        return False
+
+    async def run_behind(
+        self,
+        operation: Callable[[*Args], runtime.Pending[T]],
+        args: tuple[*Args],
+        sql: str | None,
+        tx_options: TransactionOptions | None,
+        harmless: bool,
+    ) -> T:
+        physical = self._physical
+        return await physical.run(
+            operation, args, sql, tx_options, harmless=harmless, is_judged=True
+        )
+
+    def wrapper(
+        self, operation: object, sql: str | None, tx_options: TransactionOptions | None
+    ) -> Callable[..., Any] | None:
+        """What to run the operation through, if anything. The connection's lock is held."""
+        if tx_options is not None and tx_options.read_only is False:
+            raise exc.InvalidRequestError("A reader's transactions are read-only. Use the primary")
+        if not self._driver.in_transaction:
+            self._is_under_way = False
+        if self._bearing(operation, sql) not in (Bearing.PORTABLE, Bearing.BOUND):
+            return None
+        if self._needs_conditions(tx_options):
+            return self._under_conditions
+        self._is_under_way = True
+        return None
+
+    def _bearing(self, operation: object, sql: str | None) -> Bearing | None:
+        if sql is not None:
+            return bearing_of(str(sql))
+        return Bearing.BOUND if operation == self._driver.run_flight else None
+
+    def _needs_conditions(self, tx_options: TransactionOptions | None) -> bool:
+        driver = self._driver
+        begins = not driver.in_transaction and driver.would_begin(tx_options)
+        # Whoever has the driver's connection can begin a new transaction unseen.
+        is_known = self._is_under_way and not driver.state.is_exposed
+        return not (is_known or (begins and tx_options is not None and tx_options.read_only))
+
+    def _position(self) -> str | None:
+        return None
+
+    async def _under_conditions(
+        self,
+        operation: Callable[[*Args], runtime.Pending[T]],
+        args: tuple[*Args],
+        sql: str | None,
+        tx_options: TransactionOptions | None,
+    ) -> T:
+        result = await self._driver.for_reader(operation, args, sql, tx_options, self._position())
+        self._is_under_way = True
+        return result
+
+
+class ReplicaReading(Reading):
+    """A loan on a replica, which takes no writes but may lack data."""
+
+    standby: Standby
+
+    def __init__(
+        self, physical: PhysicalConnection, router: Router, standby: Standby, lsn: int
+    ) -> None:
+        super().__init__(physical)
+        self.standby = standby
+        self._router = router
+        # What the latest statement was judged by.
+        self._lsn = lsn
+        # Whether a statement may have left something here that later ones depend on.
+        self._is_bound = False
+        # What statements that ran on the primary may have seen. Later ones must not see less.
+        self._seen: Commits | None = None
+
+    def move_to(self, physical: PhysicalConnection) -> None:
+        ReplicaReading(physical, self._router, self.standby, self._lsn)
+
+    def is_behind(self, operation: object, sql: str | None) -> bool:
+        if self.is_lone:
+            return False
+        bearing = self._bearing(operation, sql)
+        if bearing is not Bearing.PORTABLE and bearing is not Bearing.BOUND:
+            self._is_bound |= bearing is Bearing.SETS
+            return False
+        self._is_bound |= bearing is Bearing.BOUND
+        lsn = self._router.required()
+        if lsn is not None and self._seen is not None:
+            seen = self._seen.lsn_on(self._router.primary)
+            lsn = None if seen is None else max(lsn, seen)
+        if lsn is None or lsn > max(0, self.standby.lsn):
+            self._router.hurry(lsn, 10 * _POLL)
+            return True
+        self._lsn = lsn
+        return False
+
+    async def run_behind(
+        self,
+        operation: Callable[[*Args], runtime.Pending[T]],
+        args: tuple[*Args],
+        sql: str | None,
+        tx_options: TransactionOptions | None,
+        harmless: bool,
+    ) -> T:
+        physical, driver = self._physical, self._driver
+        # An interrupted transaction or a lost connection gets its usual error.
+        if not (physical.state.needs_rollback or physical.closed):
+            keeps_snapshot = await self._keeps_snapshot(tx_options)
+            called: object = operation
+            is_portable = not (self._is_bound or physical.state.is_exposed or keeps_snapshot)
+            if sql is not None and is_portable and called in (driver.execute, driver.read):
+                _, parameters, *_ = cast(tuple[str, BoundValues], args)
+                return cast(T, await self._run_on_primary(sql, parameters))
+            # A snapshot shows nothing later on the primary either.
+            if not (keeps_snapshot and self._is_under_way and driver.in_transaction):
+                await self._catch_up()
+        return await super().run_behind(operation, args, sql, tx_options, harmless)
+
+    async def _keeps_snapshot(self, tx_options: TransactionOptions | None) -> bool:
+        driver = self._driver
+        if tx_options is None and not driver.in_transaction:
+            return False
+        if tx_options is not None and tx_options.isolation is not None:
+            return tx_options.isolation not in ("READ COMMITTED", "READ UNCOMMITTED")
+        if driver.reads_committed() is None:
+            await self._physical.run(driver.ask_isolation, (), None, None, harmless=True)
+        return driver.reads_committed() is False
+
+    async def _run_on_primary(self, sql: str, parameters: BoundValues) -> Result:
+        result = await self._router.run_on_primary(sql, parameters, self._driver.settings)
+        self._seen = self._seen or Commits()
+        self._seen.note()
+        return result
+
+    async def _catch_up(self) -> None:
+        """Wait until the replica has all that was committed before now."""
+        everything, router = Commits(), self._router
+        everything.note()
+        deadline = monotonic() + limits.MOST_LAG
+        while (lsn := everything.lsn_on(router.primary)) is None or lsn > self.standby.lsn:
+            if self._physical.closed:
+                return
+            if monotonic() > deadline or self.standby.state not in ("ready", "silent", "starting"):
+                raise self._too_far_behind()
+            router.hurry(lsn, _POLL)
+            await runtime.sleep(_POLL)
+        self._lsn = lsn
+
+    def _too_far_behind(self) -> Exception:
+        message = (
+            f"The replica {self.standby.name} has not caught up with what this reader must see,"
+            " and this statement cannot move to the primary. Run the work again on a new connection"
+        )
+        error = self._driver.dbapi_error(
+            self._driver.engine_state.dbapi, RuntimeError(message), always=True
+        )
+        return errors.mark(error, errors.Diagnosis(errors.SerializationFailure))
+
+    def _needs_conditions(self, tx_options: TransactionOptions | None) -> bool:
+        """Whether the server must check its own position, as the reports may be another's.
+
+        A standby that has crashed starts again from an earlier position. A new connection learns
+        of that as it opens, but one to a pooler lives on.
+        """
+        if not self._lsn:
+            return False
+        if self._driver.pooled:
+            return not self._is_under_way
+        report = self.standby.report
+        return report is None or report.started != self._physical.server_started
+
+    def _position(self) -> str:
+        return lsn_text(self._lsn)

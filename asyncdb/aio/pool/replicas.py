@@ -1,0 +1,204 @@
+"""Choosing the server for each of a reader's loans.
+
+A replica is chosen only if it is known to have replayed what the reader must see. Positions come
+from the `Watch`, in the background, so choosing sends nothing and never waits.
+"""
+
+from collections import Counter
+from collections.abc import Container, Sequence
+from dataclasses import replace
+from time import monotonic
+
+from asyncdb import errors
+from asyncdb.aio.pool.committing import Ledger
+from asyncdb.aio.pool.connection import PhysicalConnection
+from asyncdb.aio.pool.probe import Probe
+from asyncdb.aio.pool.reading import Reading, ReplicaReading
+from asyncdb.aio.pool.shared_pool import SharedPool
+from asyncdb.aio.pool.watch import Replica, Watch
+from asyncdb.replication.consistency import entered
+from asyncdb.replication.primary import Primary
+from asyncdb.replication.standby import Standby
+from asyncdb.stats import PoolStats, ReplicaStats
+from asyncdb.values import BoundValues, Result, TransactionSettings
+
+# While reads are kept from the replicas, the servers are asked this often.
+_HURRIED = 0.05
+
+
+class Replicas:
+    """A pool's replicas, of which there may be none."""
+
+    def __init__(self, pool: SharedPool, pools: Sequence[SharedPool] = ()) -> None:
+        self.pools = pools
+        self._pool = pool
+        self._ledger = ledger = Ledger()
+        self._replicas = [Replica(each, Standby(each.name, ledger.primary)) for each in pools]
+        self._watch = Watch(pool, ledger, self._replicas)
+        self._reads: Counter[str] = Counter()
+        self._retried = 0
+        self._stopping: list[Probe] = []
+        self._schema = pool.engine_state.schema
+        pool.replicas = self
+        if pools:
+            ledger.on_report, ledger.primary.on_new_timeline = self._judge, self._doubt
+            pool.on_set_up, pool.on_connected = self._meet, self._watch.start
+
+    @staticmethod
+    def of(pool: SharedPool) -> "Replicas":
+        return pool.replicas if isinstance(pool.replicas, Replicas) else Replicas(pool)
+
+    @property
+    def primary(self) -> Primary:
+        return self._ledger.primary
+
+    async def _meet(self, physical: PhysicalConnection) -> None:
+        """A new connection is the first to tell of a failover, if the old primary lives on."""
+        physical.ledger = self._ledger
+        await physical.run(physical.ask_position, (), None, None, harmless=True)
+
+    def _judge(self) -> None:
+        for replica in self._replicas:
+            replica.standby.judge()
+
+    def _doubt(self) -> None:
+        """Another thread may choose a replica before `_judge` has run."""
+        for replica in self._replicas:
+            replica.standby.lsn = -1
+
+    # Choosing
+
+    def required(self) -> int | None:
+        """How far a replica must be for the running task, or None if none will do."""
+        scopes, ledger = entered(), self._ledger
+        return (scopes[-1] if scopes else ledger.commits).lsn_on(ledger.primary)
+
+    def hurry(self, lsn: int | None, gap: float = _HURRIED) -> None:
+        """A read could not go to a replica, for want of this position."""
+        latest = self.primary.latest
+        if lsn is not None and latest is not None and lsn <= latest.position.lsn:
+            self.primary.wanted = max(self.primary.wanted, lsn)
+        self._watch.hurry(gap)
+
+    async def acquire(
+        self, isolation: str | None = None, avoided: Container[Standby] = ()
+    ) -> PhysicalConnection:
+        """A connection whose `reader` is set."""
+        if not self._replicas:
+            return await self._from_primary("no replicas")
+        if isolation is not None and str(isolation).upper() == "SERIALIZABLE":
+            return await self._from_primary("serializable")  # a standby refuses that level
+        left = [each for each in self._replicas if each.standby not in avoided]
+        while (lsn := self.required()) is not None and (replica := self._best(left, lsn)):
+            left.remove(replica)
+            if (physical := await self._from_replica(replica, lsn)) is not None:
+                return physical
+        return await self._from_primary(self._why_not(lsn, avoided))
+
+    @staticmethod
+    def _best(replicas: Sequence[Replica], lsn: int) -> Replica | None:
+        """The least busy of those that have `lsn`, and of equals the one that waited longest."""
+        now, best, least = monotonic(), None, (0, 0.0)
+        for replica in replicas:
+            if now < replica.standby.usable_until and lsn <= replica.standby.lsn:
+                slots = replica.pool.loop_pool().slots
+                load = len(slots.lent) + len(slots.waiting), replica.last_chosen
+                if best is None or load < least:
+                    best, least = replica, load
+        return best
+
+    async def _from_replica(self, replica: Replica, lsn: int) -> PhysicalConnection | None:
+        standby = replica.standby
+        replica.last_chosen = monotonic()
+        if (schema := self._pool.engine_state.schema) != self._schema:
+            # DDL has run on the primary, and has reached every replica that a read will use.
+            self._schema = schema
+            for pool in self.pools:
+                pool.engine_state.schema += 1
+        loop_pool = replica.pool.loop_pool()
+        request = loop_pool.request()
+        if (physical := request.item) is None:
+            self._watch.start()
+            try:
+                physical = await loop_pool.wait(request)
+            except (errors.PoolTimeout, errors.PoolClosed):
+                raise
+            except Exception as error:
+                standby.fail(error)
+                return None
+            # A new connection's report may have lowered the position.
+            if standby.lsn < lsn:
+                physical.release()
+                return None
+        ReplicaReading(physical, self, standby, lsn)
+        replica.reads += 1
+        self._reads["replica"] += 1
+        return physical
+
+    def _why_not(self, lsn: int | None, avoided: Container[Standby]) -> str:
+        now, standbys = monotonic(), (replica.standby for replica in self._replicas)
+        if not any(now < each.usable_until and each not in avoided for each in standbys):
+            self._watch.start()
+            return "unavailable"
+        self.hurry(lsn)
+        scopes = entered()
+        is_token = lsn is None and scopes and not scopes[-1].commits.latest()
+        return "token" if is_token else "behind"
+
+    async def _from_primary(self, reason: str) -> PhysicalConnection:
+        physical = await self._pool.acquire()
+        Reading(physical)
+        self._reads[reason] += 1
+        return physical
+
+    async def run_on_primary(
+        self, sql: str, parameters: BoundValues, settings: TransactionSettings | None
+    ) -> Result:
+        """One statement of a loan whose replica has fallen behind."""
+        physical, check_in = await self._from_primary("behind"), None
+        if self._pool.factory.has_loan_listeners:
+            physical, check_in = await self._pool.factory.check_out(None, physical)
+        try:
+            physical.driver.use_settings(settings)
+            return await physical.execute(sql, parameters, None)
+        finally:
+            if check_in is None:
+                physical.release()
+            else:
+                await check_in()
+
+    def note_retry(self) -> None:
+        self._retried += 1
+        self._watch.hurry(0.0)
+
+    # For the primary's pool
+
+    def add_to(self, stats: PoolStats) -> PoolStats:
+        replicas = tuple(map(_stats_of, self._replicas))
+        reads = dict(self._reads)
+        return replace(stats, replicas=replicas, reads=reads, reads_retried=self._retried)
+
+    def stop(self) -> None:
+        """The next use starts the watch again, and takes the servers as it finds them."""
+        self._stopping += self._watch.stop()
+        self.primary.forget()
+        for replica in self._replicas:
+            replica.standby.forget()
+
+    async def stopped(self) -> None:
+        while self._stopping:
+            await self._stopping.pop().stopped()
+
+
+def _stats_of(replica: Replica) -> ReplicaStats:
+    standby, pool = replica.standby, replica.pool.stats()
+    return ReplicaStats(
+        name=standby.name,
+        state=standby.state,
+        lag_seconds=standby.lag_seconds,
+        lag_bytes=standby.lag_bytes,
+        reads=replica.reads,
+        size=pool.size,
+        in_use=pool.in_use,
+        waiting=pool.waiting,
+    )

@@ -1,0 +1,1 @@
+"""What a reader must see, and which replicas have it. Nothing here does I/O."""

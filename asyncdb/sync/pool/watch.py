@@ -1,0 +1,110 @@
+# Generated from asyncdb/aio/pool/watch.py by `make generate`. Do not edit.
+"""Keeping up with where a primary and its replicas are, and acting when a replica fails."""
+
+import logging
+from collections.abc import Sequence
+from time import monotonic
+
+from asyncdb.replication.standby import Standby
+from asyncdb.runtime import on_threads as runtime
+from asyncdb.sync.drivers.postgres.positions import ask_standby, send_on_wal
+from asyncdb.sync.pool.committing import Ledger
+from asyncdb.sync.pool.connection import PhysicalConnection
+from asyncdb.sync.pool.probe import INTERVAL, Probe
+from asyncdb.sync.pool.reading import Reading
+from asyncdb.sync.pool.shared_pool import SharedPool
+
+_log = logging.getLogger("asyncdb")
+
+
+class Replica:
+    """One replica's pool, and what is known of its server."""
+
+    def __init__(self, pool: SharedPool, standby: Standby) -> None:
+        self.pool = pool
+        self.standby = standby
+        self.reads = 0
+        self.last_chosen = 0.0
+        pool.has_alternatives = True
+        pool.on_set_up = self.meet
+
+    def meet(self, physical: PhysicalConnection) -> None:
+        """A new connection may be to a server that has started again, from an earlier position."""
+        report = physical.run(ask_standby, (physical.driver,), None, None, harmless=True)
+        physical.server_started = report.started
+        self.standby.learn(report)
+
+    def ask(self, physical: PhysicalConnection) -> bool:
+        self.standby.learn(ask_standby(physical.driver))
+        return True
+
+    def failed(self, error: Exception, times: int) -> None:
+        """Send its waiting callers elsewhere, and free those that a silent server is holding."""
+        self.standby.fail(error)
+        self.pool.engine_state.doubted_at = monotonic()
+        loop_pool = self.pool.loop_pool()
+        lent = loop_pool.turn_away(error)
+        if not isinstance(error, TimeoutError):
+            return
+        for physical in lent:
+            # A lone read is run again. Other work is given up only once a new connection has met
+            # with silence too, and never for a pooler's, which may only mean that it is busy.
+            is_lone = isinstance(physical.reader, Reading) and physical.reader.is_lone
+            if is_lone or (times > 1 and not physical.driver.pooled):
+                physical.break_off()
+
+
+class Watch:
+    """A probe for each server, in each event loop that uses the pool."""
+
+    def __init__(self, pool: SharedPool, ledger: Ledger, replicas: Sequence[Replica]) -> None:
+        self._pool, self._ledger, self._replicas = pool, ledger, replicas
+        self._probes: dict[runtime.LoopContext, list[Probe]] = {}
+        # The primary's flushed position, since when it has stood, and whether it was asked to move.
+        self._flushed, self._flushed_since, self._was_prodded = 0, 0.0, False
+
+    def start(self) -> list[Probe]:
+        """Only once the primary has connected, since SQLAlchemy sets its dialect up there."""
+        loop_context = runtime.current_loop_context()
+        if (probes := self._probes.get(loop_context)) is not None:
+            return probes
+        if self._pool.closed or not self._pool.has_connected:
+            return []
+        for other in list(self._probes):
+            if other.ended:
+                self._probes.pop(other, None)
+        probes = []
+        if self._probes.setdefault(loop_context, probes) is probes:
+            probes.append(Probe(self._pool, self._ask_primary, self._primary_failed))
+            probes += [Probe(each.pool, each.ask, each.failed) for each in self._replicas]
+        return probes
+
+    def hurry(self, gap: float) -> None:
+        for probe in self.start():
+            probe.hurry(gap)
+
+    def stop(self) -> list[Probe]:
+        stopped, self._probes = self._probes, {}
+        probes = [probe for where, some in stopped.items() if not where.ended for probe in some]
+        for probe in probes:
+            probe.stop()
+        return probes
+
+    def _ask_primary(self, physical: PhysicalConnection) -> bool:
+        if not self._ledger.ask(physical.driver, physical.connected_at):
+            return False
+        primary = self._ledger.primary
+        if (report := primary.latest) is None:
+            return True
+        if report.flushed != self._flushed:
+            self._flushed, self._flushed_since = report.flushed, report.asked_at
+            self._was_prodded = False
+        is_stuck = not self._was_prodded and report.asked_at - self._flushed_since >= INTERVAL / 2
+        if is_stuck and report.flushed < primary.wanted <= report.position.lsn:
+            self._was_prodded = True
+            send_on_wal(physical.driver)
+        return True
+
+    def _primary_failed(self, error: Exception, times: int) -> None:
+        if times == 2:
+            _log.warning("cannot learn the primary's position, and will keep trying: %r", error)

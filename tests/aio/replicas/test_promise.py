@@ -1,0 +1,320 @@
+"""A reader sees what its engine or pool has committed, on healthy and on lagging replicas."""
+
+import pytest
+from sqlalchemy import Column, Integer, event, exc, func, select, text
+from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.orm import DeclarativeBase
+
+from asyncdb import aio as db
+from asyncdb.replication import standby, tokens
+from asyncdb.replication.positions import Position
+from tests.aio.engine_kit import native_of, run_on
+from tests.aio.replica_kit import paused, started, until_on, until_states
+from tests.support.twins import AsyncTasks, async_inner, async_run, async_until
+
+
+@pytest.fixture
+async def engine(replicated, make_engine, notes):
+    engine = replicated(make_engine)
+    await started(engine)
+    return engine
+
+
+@pytest.fixture
+def pool(engine):
+    return db.pool_of(engine)
+
+
+async def look(engine, notes):
+    async with db.reader_of(engine).connect() as connection:
+        return tuple((await connection.execute(notes.look)).one())
+
+
+async def lone(engine, notes):
+    await db.pool_of(engine).execute(notes.add)
+
+
+async def in_a_query(engine, notes):
+    await db.pool_of(engine).fetch_all(f"with w as ({notes.add_sql} returning id) table w")
+
+
+async def many(engine, notes):
+    await db.pool_of(engine).execute_many(notes.table.insert(), [{"id": 1}])
+
+
+async def block(engine, notes):
+    async with db.pool_of(engine).transaction() as connection:
+        await connection.execute(notes.add)
+
+
+async def batch(engine, notes):
+    async with db.pool_of(engine).batch() as together:
+        together.execute(notes.add)
+        together.fetch_all(notes.look)
+
+
+async def copy(engine, notes):
+    async with db.pool_of(engine).acquire() as connection:
+        await connection.copy_in(notes.table.name, [(1,)])
+
+
+async def session(engine, notes):
+    async with AsyncSession(engine) as writer:
+        await writer.execute(select(1))
+        await writer.execute(notes.add)
+        await writer.commit()
+
+
+async def autocommit(engine, notes):
+    async with engine.execution_options(isolation_level="AUTOCOMMIT").connect() as connection:
+        await connection.execute(notes.add)
+
+
+async def commit_as_sql(engine, notes):
+    async with engine.connect() as connection:
+        await connection.execute(notes.add)
+        await connection.exec_driver_sql("commit and chain")
+
+
+async def two_phase(engine, notes):
+    def work(connection):
+        transaction = connection.begin_twophase()
+        connection.execute(notes.add)
+        transaction.prepare()
+        transaction.commit()
+
+    async with engine.connect() as connection:
+        await async_run(connection, work)
+
+
+async def not_flushed(engine, notes):
+    await db.pool_of(engine).with_settings({"synchronous_commit": "off"}).execute(notes.add)
+
+
+async def before_an_error(engine, notes):
+    with pytest.raises(exc.DBAPIError, match="on purpose"):
+        await db.pool_of(engine).execute(
+            f"do $$ begin {notes.add_sql}; commit; raise 'on purpose'; end $$"
+        )
+
+
+async def on_the_driver(engine, notes):
+    async with (
+        engine.connect() as connection,
+        (native := await native_of(connection)).transaction(),
+    ):
+        await run_on(native, notes.add_sql)
+
+
+WRITES = [lone, in_a_query, many, block, batch, copy, session, autocommit, commit_as_sql]
+WRITES += [two_phase, not_flushed, before_an_error, on_the_driver]
+
+
+@pytest.mark.parametrize("write", WRITES)
+async def test_every_way_to_commit_is_seen(engine, pool, cluster, notes, write):
+    on_primary = 1, cluster.primary.port
+    with paused(*cluster.standbys):
+        with db.consistency() as mine:
+            await write(engine, notes)
+            assert await look(engine, notes) == on_primary
+        assert await look(engine, notes) == on_primary
+        await async_until(lambda: mine.token != tokens.UNKNOWN)
+        with db.consistency(mine.token):
+            assert await db.reader_of(pool).fetch_one(notes.look) == on_primary
+        with db.consistency():
+            count, port = await look(engine, notes)
+            assert count == 0 and port != cluster.primary.port
+    await until_on(pool, notes, cluster.standbys, 1)
+    with db.consistency(mine.token):
+        await until_on(pool, notes, cluster.standbys, 1)
+
+
+async def test_each_read_is_judged_by_the_replica_that_it_goes_to(pool, cluster, notes):
+    slow, fast = cluster.standbys
+    with paused(slow):
+        await pool.execute(notes.add)
+        await until_on(pool, notes, [fast], 1)
+        for _ in range(20):
+            assert await db.reader_of(pool).fetch_one(notes.look) == (1, fast.port)
+
+
+async def test_a_token_holds_in_another_pool(pool, replicated, make_pool, cluster, notes):
+    other = await started(replicated(make_pool))
+    with paused(*cluster.standbys):
+        with db.consistency() as mine:
+            await pool.execute(notes.add)
+            assert await db.reader_of(other).fetch_one(notes.look) == (1, cluster.primary.port)
+        assert len(mine.token) < 60 and mine.token != tokens.UNKNOWN
+        with db.consistency(mine.token) as later:
+            assert await db.reader_of(other).fetch_one(notes.look) == (1, cluster.primary.port)
+    with db.consistency(later.token):
+        await until_on(other, notes, cluster.standbys, 1)
+
+
+async def test_a_pool_without_replicas_leaves_a_safe_token(
+    pool, replicated, make_pool, cluster, notes
+):
+    with paused(*cluster.standbys):
+        with db.consistency() as mine:
+            await replicated(make_pool, replicas=[]).execute(notes.add)
+        with db.consistency(mine.token):
+            assert await db.reader_of(pool).fetch_one(notes.look) == (1, cluster.primary.port)
+
+
+async def test_inner_blocks_count_for_the_outer_one(pool, cluster, notes):
+    with paused(*cluster.standbys), db.consistency() as outer:
+        with db.consistency():
+            await pool.execute(notes.add)
+        assert await db.reader_of(pool).fetch_one(notes.look) == (1, cluster.primary.port)
+        assert outer.token != db.consistency().token
+
+
+async def test_bad_tokens_go_to_the_primary_and_are_mended(pool, cluster, notes):
+    with db.consistency() as mine:
+        await pool.execute(notes.add)
+    [(key, position)] = tokens.read(mine.token).items()
+    bad = [
+        "",
+        "x",
+        "'; drop table t --",
+        mine.token[:-1],
+        mine.token.swapcase(),
+        "é" * 9999,
+        b"1",
+        7,
+    ]
+    bad.append(tokens.write({b"others": Position(1, 1)}))
+    bad.append(tokens.write({key: position._replace(lsn=2**63)}))
+    with db.consistency(mine.token):
+        await until_on(pool, notes, cluster.standbys, 1)
+    for token in [*bad, tokens.write({key: Position(9, 1)})]:
+        with db.consistency(token) as theirs:
+            assert await db.reader_of(pool).fetch_one(notes.look) == (1, cluster.primary.port)
+        if token in bad:
+            await async_until(lambda: theirs.token not in (token, tokens.UNKNOWN))  # noqa: B023
+            with db.consistency(theirs.token):
+                await until_on(pool, notes, cluster.standbys, 1)
+
+
+async def test_wal_that_no_commit_flushes_does_not_keep_reads_on_the_primary(pool, cluster, notes):
+    async with pool.transaction() as left_open:
+        await left_open.execute(notes.add)
+        await pool.execute("select pg_backend_pid()")  # for all that asyncdb knows, it writes
+        with paused(*cluster.standbys):
+            assert await db.reader_of(pool).fetch_one(notes.look) == (0, cluster.primary.port)
+        await until_on(pool, notes, cluster.standbys, 0)
+
+
+async def test_a_position_at_the_start_of_a_segment_is_reached(pool, cluster, notes):
+    with db.consistency() as mine:
+        await pool.execute(notes.add)
+        await pool.execute("select pg_switch_wal()")
+    [position] = tokens.read(mine.token).values()
+    assert position.lsn % 2**24 != 40
+
+
+# A reader that keeps its connection
+
+
+async def test_a_session_sees_what_is_committed_between_its_statements(
+    engine, pool, cluster, notes
+):
+    class Base(DeclarativeBase):
+        pass
+
+    class Note(Base):
+        __tablename__ = notes.table.name
+        id = Column(Integer, primary_key=True)
+
+    tenant = select(func.current_setting("app.tenant"), func.inet_server_port())
+    reader = db.reader_of(engine).execution_options(transaction_settings={"app.tenant": "a"})
+    with paused(*cluster.standbys):
+        async with AsyncSession(reader) as reading:
+            assert await reading.get(Note, 1) is None
+            assert (await reading.execute(tenant)).one() != ("a", cluster.primary.port)
+            await pool.execute(notes.add)
+            assert (await reading.get(Note, 1)).id == 1
+            assert (await reading.execute(tenant)).one() == ("a", cluster.primary.port)
+
+
+async def test_a_connection_with_state_waits_for_its_replica(pool, cluster, notes):
+    async with db.reader_of(pool).acquire() as connection, AsyncTasks() as tasks:
+        await connection.execute("set app.tenant = 'a'")
+        with paused(*cluster.standbys):
+            await pool.execute(notes.add)
+            read = tasks.start(connection.fetch_one, notes.look)
+            await async_until(lambda: all(each.lag_bytes for each in pool.stats().replicas))
+    count, port = read.result()
+    assert count == 1 and port != cluster.primary.port
+
+
+async def test_it_fails_rather_than_be_stale(engine, pool, cluster, notes, monkeypatch):
+    async with db.reader_of(engine).connect() as connection:
+        await connection.execute(text("set local app.tenant = 'a'"))
+        with paused(*cluster.standbys):
+            await pool.execute(notes.add)
+            monkeypatch.setattr(standby, "MOST_LAG", 0.2)
+            with pytest.raises(db.SerializationFailure, match="has not caught up"):
+                await connection.execute(notes.look)
+
+
+async def test_a_snapshot_stays_on_its_replica(pool, cluster, notes):
+    async with db.reader_of(pool).transaction(isolation="REPEATABLE READ") as connection:
+        first = await connection.fetch_one(notes.look)
+        with paused(*cluster.standbys):
+            await pool.execute(notes.add)
+            assert await connection.fetch_one(notes.look) == first
+
+
+# Spreading and leaving out
+
+
+async def test_the_least_busy_replica_is_chosen(pool, cluster, notes):
+    reader = db.reader_of(pool)
+    ports = [(await reader.fetch_one(notes.look))[1] for _ in range(6)]
+    assert sorted(ports) == sorted(standby.port for standby in cluster.standbys * 3)
+    async with reader.acquire() as busy:
+        _, taken = await busy.fetch_one(notes.look)
+        assert taken not in [(await reader.fetch_one(notes.look))[1] for _ in range(6)]
+    assert pool.stats().reads == {"replica": 13}
+    assert sum(replica.reads for replica in pool.stats().replicas) == 13
+
+
+async def test_one_that_is_far_behind_is_left_out(pool, cluster, notes, monkeypatch):
+    monkeypatch.setattr(standby, "MOST_LAG", 0.3)
+    slow, fast = cluster.standbys
+    with paused(slow), db.consistency():
+        cluster.primary.sql(notes.add_sql)
+        await until_states(pool, "far behind", "ready")
+        behind = pool.stats().replicas[0]
+        assert behind.lag_seconds > 0.3 and behind.lag_bytes > 0
+        for _ in range(4):
+            assert await db.reader_of(pool).fetch_one(notes.look) == (1, fast.port)
+    await until_states(pool, "ready", "ready")
+
+
+async def test_serializable_work_runs_on_the_primary(engine, pool, cluster, notes):
+    async with db.reader_of(pool).transaction(isolation="SERIALIZABLE") as connection:
+        assert await connection.fetch_one(notes.look) == (0, cluster.primary.port)
+    strict = db.reader_of(engine).execution_options(isolation_level="SERIALIZABLE")
+    assert await look(strict, notes) == (0, cluster.primary.port)
+    assert pool.stats().reads == {"serializable": 2}
+
+
+async def test_listeners_and_options_are_shared(replicated, make_engine, cluster, notes):
+    async def name_it(connection):
+        await connection.execute("set application_name = 'named'")
+
+    engine, ports = replicated(make_engine, pool_on_connect=name_it), set()
+    reader, inner = db.reader_of(engine), async_inner(engine)
+    await engine.dispose()
+    event.listen(inner, "do_connect", lambda d, r, a, given: ports.add(int(given["port"])))
+    event.listen(inner, "checkout", lambda c, *_: c.cursor().execute("set local app.a = 'b'"))
+    pool = await started(engine)
+    ask = text("select current_setting('application_name'), current_setting('app.a')")
+    with db.consistency():
+        async with reader.connect() as connection:
+            assert (await connection.execute(ask)).one() == ("named", "b")
+        assert await db.pool_of(reader).fetch_one(ask) == ("named", "b")
+    assert ports == {server.port for server in cluster.servers}
+    assert pool.stats().reads == {"replica": 2}

@@ -1,0 +1,210 @@
+# Generated from tests/aio/replicas/test_readers.py by `make generate`. Do not edit.
+"""What a reader is, what it costs, and how it closes."""
+
+import pytest
+from sqlalchemy import NullPool, StaticPool, exc, select, text
+
+from asyncdb import sync as db
+from asyncdb.replication import standby
+from asyncdb.sync.pool import loop_pool, probe
+from tests.support.asyncpg_release import by_public_api
+from tests.support.twins import sync_until
+from tests.sync.engine_kit import native_of, run_on
+from tests.sync.replica_kit import started, until_on
+
+
+def lone(engine, notes):
+    db.reader_of(db.pool_of(engine)).execute(notes.add)
+
+
+def in_a_procedure(engine, notes):
+    db.pool_of(db.reader_of(engine)).execute(f"do $$ begin {notes.add_sql}; end $$")
+
+
+def many(engine, notes):
+    db.pool_of(db.reader_of(engine)).execute_many(notes.table.insert(), [{"id": 1}] * 2)
+
+
+def block(engine, notes):
+    with db.pool_of(db.reader_of(engine)).transaction() as connection:
+        connection.execute(notes.add)
+
+
+def batch(engine, notes):
+    with db.pool_of(db.reader_of(engine)).batch() as together:
+        together.fetch_all(notes.look)
+        together.execute(notes.add)
+
+
+def copy(engine, notes):
+    with db.pool_of(db.reader_of(engine)).acquire() as connection:
+        connection.copy_in(notes.table.name, [(1,)])
+
+
+def begun_as_sql(engine, notes):
+    with db.pool_of(db.reader_of(engine)).acquire() as connection:
+        connection.execute("begin")
+        connection.execute(notes.add)
+
+
+def after_a_commit(engine, notes):
+    with db.reader_of(engine).connect() as connection:
+        connection.execute(notes.look)
+        connection.exec_driver_sql("commit")
+        connection.execute(notes.add)
+
+
+def transaction(engine, notes):
+    with db.reader_of(engine).execution_options(logging_token="a").begin() as connection:
+        connection.execute(notes.look)
+        connection.execute(notes.add)
+
+
+def autocommit(engine, notes):
+    reader = db.reader_of(engine.execution_options(isolation_level="AUTOCOMMIT"))
+    with reader.connect() as connection:
+        connection.execute(notes.add)
+
+
+def with_settings(engine, notes):
+    reader = db.reader_of(engine.execution_options(transaction_settings={"app.a": "b"}))
+    with reader.begin() as connection:
+        connection.execute(notes.add)
+
+
+def on_the_driver(engine, notes):
+    with db.reader_of(engine).begin() as connection:
+        connection.execute(notes.look)
+        run_on(native_of(connection), notes.add_sql)
+
+
+WRITES = [lone, in_a_procedure, many, block, batch, copy, begun_as_sql, after_a_commit]
+WRITES += [transaction, autocommit, with_settings, on_the_driver]
+
+
+@pytest.mark.parametrize("where", ["replica", "laptop", "lazy laptop"])
+def test_a_stray_write_fails_wherever_it_runs(replicated, make_engine, cluster, notes, where):
+    options = {} if where == "replica" else {"replicas": [], "lazy_begin": "lazy" in where}
+    engine = replicated(make_engine, pool_size=1, max_overflow=0, **options)
+    pool = started(engine)
+    for write in WRITES:
+        with pytest.raises(Exception, match=r"cannot execute .* (read-only|during recovery)"):
+            write(engine, notes)
+    assert set(pool.stats().reads) == {"replica" if where == "replica" else "no replicas"}
+    # The connection is kept, and the next borrower can write.
+    assert pool.stats().closed == {}
+    with engine.begin() as connection:
+        connection.execute(notes.add)
+    pool.execute(notes.add)
+    assert pool.fetch_one(notes.look) == (2, cluster.primary.port)
+
+
+def test_asking_to_write_is_refused(replicated, make_pool, notes):
+    with pytest.raises(exc.InvalidRequestError, match="read-only"):
+        with db.reader_of(replicated(make_pool)).transaction(read_only=False) as connection:
+            connection.execute(notes.look)
+
+
+def test_under_sqlalchemys_pools(replicated, make_engine, notes):
+    engine = replicated(make_engine, replicas=None, poolclass=NullPool)
+    with pytest.raises(exc.DBAPIError, match="read-only transaction"):
+        transaction(engine, notes)
+    with pytest.raises(exc.ArgumentError, match="StaticPool"):
+        db.reader_of(replicated(make_engine, replicas=None, poolclass=StaticPool))
+
+
+def test_a_reader_is_one_object(replicated, make_engine):
+    engine = replicated(make_engine)
+    reader = db.reader_of(engine)
+    assert reader is db.reader_of(engine) is db.reader_of(reader)
+    assert isinstance(reader, type(engine)) and reader != engine
+
+
+def test_round_trips(pg_url, replicated, make_pool, cluster, notes, proxy_to, monkeypatch):
+    monkeypatch.setattr(loop_pool, "_TRUSTED_FOR", 1000)
+    monkeypatch.setattr(standby, "TRUSTED_FOR", 1000)
+    monkeypatch.setattr(probe.Probe, "hurry", lambda *_: None)
+    proxies = [proxy_to(server.url) for server in cluster.servers[:2]]
+    primary, replica = (
+        proxy.url(s.url) for proxy, s in zip(proxies, cluster.servers, strict=False)
+    )
+    pool = started(replicated(make_pool, primary, replicas=[replica]))
+    plain = replicated(make_pool, primary, replicas=[])
+    for each in pool._shared_pool.replicas._watch.stop():
+        each.stopped()
+    monkeypatch.setattr(pool._shared_pool.replicas._watch, "start", list)
+    monkeypatch.setattr(pool._shared_pool, "on_connected", None)
+
+    def cost(target, statement):
+        for _ in range(8):
+            for proxy in proxies:
+                proxy.reset_counts()
+            target.execute(statement)
+        return [proxy.round_trips for proxy in proxies]
+
+    assert cost(db.reader_of(pool), notes.look) == [0, 1]
+    assert cost(db.reader_of(plain), notes.look) == [4 if by_public_api(pg_url) else 1, 0]
+    assert cost(pool, notes.add) == [1, 0]
+    with db.consistency():
+        assert cost(pool, notes.look) == [1, 0]
+        assert cost(plain, notes.add) == [1, 0]
+        assert cost(pool, notes.add) == [2, 0]
+
+
+@pytest.mark.parametrize("ending", ["dispose", "close"])
+def test_all_connections_close(replicated, make_engine, cluster, notes, ending):
+    engine = replicated(make_engine, connect_args={"application_name": notes.table.name})
+    pool = started(engine)
+    count = f"select count(*) from pg_stat_activity where application_name = '{notes.table.name}'"
+    for _ in range(2):
+        until_on(pool, notes, cluster.standbys, 0)
+        assert all(server.sql(count) != [(0,)] for server in cluster.servers)
+        (engine.dispose() if ending == "dispose" else db.reader_of(pool).close())
+        sync_until(lambda: all(server.sql(count) == [(0,)] for server in cluster.servers))
+        if ending == "close":
+            with pytest.raises(db.PoolClosed):
+                db.reader_of(pool).execute(select(1))
+            pool.open()
+        started(engine)
+
+
+def test_streams_and_several_statements(pg_url, replicated, make_engine, cluster, notes):
+    pool = started(replicated(make_engine))
+    with db.reader_of(pool).stream(notes.look) as rows:
+        assert [port != cluster.primary.port for _, port in rows] == [True]
+    if "psycopg" in pg_url:
+        laptop = db.reader_of(replicated(make_engine, replicas=[]))
+        with pytest.raises(exc.InvalidRequestError, match="several statements"):
+            db.pool_of(laptop).execute(text(f"commit; {notes.add_sql}"))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"replicas": "postgresql://a/b"}, "a list of URLs"),
+        ({"replicas": ["postgresql://a,b/c"]}, "several hosts"),
+        ({"replicas": ["oracle://u:secret@a/b"]}, "no PostgreSQL server"),
+        ({"replicas": [None]}, "must be a string"),
+        ({"replicas": ["postgresql://a"], "poolclass": NullPool}, "poolclass"),
+    ],
+)
+def test_bad_options_are_refused(options, words):
+    with pytest.raises(exc.ArgumentError, match=words) as caught:
+        db.create_engine("postgresql://u:secret@primary/db", **options)
+    assert "secret" not in str(caught.value)
+
+
+def test_oracle_is_refused():
+    url = "oracle://scott:tiger@primary/?service_name=a"
+    for make in (db.Pool, db.create_engine):
+        with pytest.raises(exc.ArgumentError, match="needs PostgreSQL"):
+            make(url, replicas=[url])
+        with pytest.raises(exc.ArgumentError, match="needs PostgreSQL"):
+            db.reader_of(make(url))
+
+
+def test_a_replica_inherits_what_its_url_leaves_out():
+    primary = "postgresql://app:secret@a,b/shop?sslmode=require&target_session_attrs=primary"
+    pool = db.Pool(primary, replicas=["postgresql://c:6432", "postgres://other@d?sslmode=disable"])
+    names = [replica.name.partition("://")[2] for replica in pool.stats().replicas]
+    assert names == ["app:***@c:6432/shop?sslmode=require", "other@d/shop?sslmode=disable"]

@@ -10,8 +10,9 @@ from pathlib import Path
 import psutil
 import psycopg
 import pytest
+from sqlalchemy import exc
 
-from asyncdb.testing import _binaries, embedded_postgres
+from asyncdb.testing import _binaries, embedded_cluster, embedded_postgres
 from asyncdb.testing._process import ServerError
 from tests.support.servers import Postgres
 from tests.support.servers.base import poll_until
@@ -25,9 +26,22 @@ with embedded_postgres() as url:
 """
 
 
-def show(url, setting):
+def value_of(url, query, *parameters):
     with psycopg.connect(url) as connection:
-        return connection.execute("select current_setting(%s)", [setting]).fetchone()[0]
+        return connection.execute(query, parameters).fetchone()[0]
+
+
+def show(url, setting):
+    return value_of(url, "select current_setting(%s)", setting)
+
+
+def create_table(url):
+    with psycopg.connect(url) as connection:
+        connection.execute("create table made ()")
+
+
+def has_table(url):
+    return value_of(url, "select to_regclass('made') is not null")
 
 
 class Traces:
@@ -121,3 +135,35 @@ def test_keeps_its_port_and_data_through_a_crash_and_a_restart():
         server.restart()
         assert server.url == url
         assert server.sql("table kept") == [(7,)]
+
+
+def test_a_cluster_replicates_for_the_length_of_the_block():
+    children = set(psutil.Process().children())
+    with embedded_cluster(standbys=2) as urls:
+        assert len(set(urls)) == 3
+        assert [value_of(url, "select pg_is_in_recovery()") for url in urls] == [False, True, True]
+        create_table(urls[0])
+        poll_until(lambda: all(map(has_table, urls)), "the standbys to replay")
+        traces = [Traces(url) for url in urls]
+    assert all(each.gone() for each in traces)
+    assert set(psutil.Process().children()) <= children
+
+
+def test_a_delayed_standby_holds_a_commit_back_and_still_ends_with_the_block():
+    with pytest.raises(ZeroDivisionError), embedded_cluster(replay_delay=3600.5) as urls:
+        primary, standby = urls
+        assert show(standby, "recovery_min_apply_delay") == "3600500ms"
+        create_table(primary)
+        holding = "select count(*) from pg_stat_activity where wait_event = 'RecoveryApplyDelay'"
+        poll_until(lambda: value_of(standby, holding), "the standby to meet the commit")
+        assert (has_table(primary), has_table(standby)) == (True, False)
+        traces = [Traces(url) for url in urls]
+        raise ZeroDivisionError
+    assert all(each.gone() for each in traces)
+
+
+@pytest.mark.parametrize("name", ["standbys", "replay_delay"])
+@pytest.mark.parametrize("value", [-1, "two", None])
+def test_a_cluster_names_a_bad_argument(name, value):
+    with pytest.raises(exc.ArgumentError, match=name), embedded_cluster(**{name: value}):
+        pass

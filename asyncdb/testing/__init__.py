@@ -1,8 +1,12 @@
 """A throw-away PostgreSQL server for tests and demos, and the work behind `pytest_asyncdb`."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from sqlalchemy.exc import ArgumentError
+
+from asyncdb.settings.pool import count
 from asyncdb.testing._server import PostgresServer, StandbyServer
 
 __all__ = ["embedded_cluster", "embedded_postgres"]
@@ -26,6 +30,9 @@ def embedded_cluster(standbys: int = 1, *, replay_delay: float = 0) -> Iterator[
 
     The standbys show each commit only ``replay_delay`` seconds after it was made.
     """
+    standbys = count("standbys", standbys, 0)
+    if not isinstance(replay_delay, int | float) or not 0 <= replay_delay < math.inf:
+        raise ArgumentError(f"'replay_delay' must be seconds, at least 0, not {replay_delay!r}.")
     settings = {"recovery_min_apply_delay": round(1000 * replay_delay)}
     with ExitStack() as stack:
         primary = stack.enter_context(PostgresServer())

@@ -10,7 +10,7 @@ from typing import TypeVar, TypeVarTuple
 
 from asyncdb.aio.drivers.base import Driver
 from asyncdb.aio.drivers.postgres.positions import ask_primary
-from asyncdb.aio.pool.cleanup import Cleanup
+from asyncdb.aio.pool.cleanup import Cleanup, CleanupStep
 from asyncdb.replication.commits import Commits
 from asyncdb.replication.consistency import entered
 from asyncdb.replication.primary import Primary
@@ -20,6 +20,9 @@ from asyncdb.sql.set_local import Kind, kind_of
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
+
+# How long a caller whose commit has succeeded is kept waiting for its position.
+POSITION_TIMEOUT = 0.5
 
 
 class Ledger:
@@ -34,8 +37,14 @@ class Ledger:
     async def ask(self, driver: Driver, connected_at: float) -> bool:
         """Learn the position. False if this connection's server is no longer the primary."""
         report = await ask_primary(driver)
+        before = self.primary.latest
         if report is None or not self.primary.learn(report, connected_at):
             return False
+        if before is not None and (
+            before.system != report.system or before.position.timeline < report.position.timeline
+        ):
+            # The old primary may live on, and lacks whatever is committed from now on.
+            driver.engine_state.retire("failover")
         self.commits.cover(self.primary)
         self.on_report()
         return True
@@ -123,9 +132,11 @@ class Committing(Cleanup):
         if self.ledger is None:
             return
         try:
-            await self.ledger.ask(self.driver, self.connected_at)
+            async with runtime.limit(POSITION_TIMEOUT):
+                await self.ledger.ask(self.driver, self.connected_at)
             for scope in entered():
                 scope.commits.cover(self.ledger.primary)
         except Exception as error:
-            if self.driver.left_running(error):
-                self.driver.terminate()
+            if isinstance(error, TimeoutError) or self.driver.left_running(error):
+                # The lock is ours, so the next statement or the end of the loan starts this.
+                self._steps.add(CleanupStep.RECOVER)

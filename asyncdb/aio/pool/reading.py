@@ -20,7 +20,9 @@ from asyncdb.replication.commits import Commits
 from asyncdb.replication.primary import Primary
 from asyncdb.replication.standby import Standby
 from asyncdb.runtime import on_asyncio as runtime
+from asyncdb.sql.purity import is_query
 from asyncdb.sql.reading import Bearing, bearing_of
+from asyncdb.sql.set_local import Kind, kind_of
 from asyncdb.values import BoundValues, Result, TransactionOptions, TransactionSettings
 
 T = TypeVar("T")
@@ -55,8 +57,8 @@ class Reading:
         self._physical = physical
         self._driver = driver = cast(PostgresDriver, physical.driver)
         self._read_only_before = driver.tx_options.read_only
-        # Whether a statement of the open transaction has run under our conditions already.
-        self._is_under_way = False
+        # Whether the open transaction has read already, and whether it is sure to be read-only.
+        self._is_under_way = self._is_read_only = False
         driver.tx_options = driver.tx_options._replace(read_only=True)
         physical.reader = self
 
@@ -91,11 +93,26 @@ class Reading:
         """What to run the operation through, if anything. The connection's lock is held."""
         if tx_options is not None and tx_options.read_only is False:
             raise exc.InvalidRequestError("A reader's transactions are read-only. Use the primary")
-        if not self._driver.in_transaction:
+        driver = self._driver
+        if not driver.in_transaction:
             self._is_under_way = False
-        if self._bearing(operation, sql) not in (Bearing.PORTABLE, Bearing.BOUND):
+            asks = tx_options is not None and bool(tx_options.read_only)
+            self._is_read_only = asks and driver.would_begin(tx_options)
+        elif driver.state.is_exposed:
+            # Whoever has the driver's connection can begin a new transaction unseen.
+            self._is_read_only = False
+        bearing = self._bearing(operation, sql)
+        if bearing is Bearing.SETS:
+            # It may undo the mode, as ROLLBACK TO can, or go on in a new transaction.
+            self._is_read_only = False
+            self._is_under_way &= kind_of(str(sql)) not in (Kind.ENDS_TRANSACTION, Kind.SCRIPT)
+        if bearing is not Bearing.PORTABLE and bearing is not Bearing.BOUND:
             return None
-        if self._needs_conditions(tx_options):
+        if bearing is Bearing.BOUND and sql is not None and kind_of(str(sql)) is Kind.SCRIPT:
+            raise exc.InvalidRequestError(
+                "A reader cannot keep a text of several statements read-only. Run each by itself"
+            )
+        if self._needs_conditions(sql, bearing):
             return self._under_conditions
         self._is_under_way = True
         return None
@@ -105,12 +122,8 @@ class Reading:
             return bearing_of(str(sql))
         return Bearing.BOUND if operation == self._driver.run_flight else None
 
-    def _needs_conditions(self, tx_options: TransactionOptions | None) -> bool:
-        driver = self._driver
-        begins = not driver.in_transaction and driver.would_begin(tx_options)
-        # Whoever has the driver's connection can begin a new transaction unseen.
-        is_known = self._is_under_way and not driver.state.is_exposed
-        return not (is_known or (begins and tx_options is not None and tx_options.read_only))
+    def _needs_conditions(self, sql: str | None, bearing: Bearing) -> bool:
+        return not self._is_read_only
 
     def _position(self) -> str | None:
         return None
@@ -123,7 +136,8 @@ class Reading:
         tx_options: TransactionOptions | None,
     ) -> T:
         result = await self._driver.for_reader(operation, args, sql, tx_options, self._position())
-        self._is_under_way = True
+        # A flight may run in a savepoint, and the mode ends with that.
+        self._is_under_way, self._is_read_only = True, sql is not None
         return result
 
 
@@ -142,6 +156,8 @@ class ReplicaReading(Reading):
         self._lsn = lsn
         # Whether a statement may have left something here that later ones depend on.
         self._is_bound = False
+        # Whether SQL may have chosen another isolation level than the one that we know of.
+        self._doubts_level = False
         # What statements that ran on the primary may have seen. Later ones must not see less.
         self._seen: Commits | None = None
 
@@ -152,6 +168,8 @@ class ReplicaReading(Reading):
         if self.is_lone:
             return False
         bearing = self._bearing(operation, sql)
+        if bearing is Bearing.SETS or bearing is Bearing.BOUND:
+            self._doubts_level |= "isolation" in str(sql).lower()
         if bearing is not Bearing.PORTABLE and bearing is not Bearing.BOUND:
             self._is_bound |= bearing is Bearing.SETS
             return False
@@ -184,7 +202,8 @@ class ReplicaReading(Reading):
                 _, parameters, *_ = cast(tuple[str, BoundValues], args)
                 return cast(T, await self._run_on_primary(sql, parameters))
             # A snapshot shows nothing later on the primary either.
-            if not (keeps_snapshot and self._is_under_way and driver.in_transaction):
+            has_snapshot = keeps_snapshot and self._is_under_way and driver.in_transaction
+            if not has_snapshot or self._doubts_level or physical.state.is_exposed:
                 await self._catch_up()
         return await super().run_behind(operation, args, sql, tx_options, harmless)
 
@@ -228,7 +247,16 @@ class ReplicaReading(Reading):
         )
         return errors.mark(error, errors.Diagnosis(errors.SerializationFailure))
 
-    def _needs_conditions(self, tx_options: TransactionOptions | None) -> bool:
+    def _needs_conditions(self, sql: str | None, bearing: Bearing) -> bool:
+        if self._must_check_position():
+            return True
+        if self._is_read_only or bearing is Bearing.PORTABLE:
+            return False
+        # A standby that is promoted takes writes, on the connections that it has too. Queries are
+        # spared the setting for as long as it is known as a standby.
+        return self.standby.lsn < 0 or sql is None or not is_query(str(sql), "postgresql")
+
+    def _must_check_position(self) -> bool:
         """Whether the server must check its own position, as the reports may be another's.
 
         A standby that has crashed starts again from an earlier position. A new connection learns
@@ -241,5 +269,5 @@ class ReplicaReading(Reading):
         report = self.standby.report
         return report is None or report.started != self._physical.server_started
 
-    def _position(self) -> str:
-        return lsn_text(self._lsn)
+    def _position(self) -> str | None:
+        return lsn_text(self._lsn) if self._must_check_position() else None

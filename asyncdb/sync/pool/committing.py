@@ -17,10 +17,13 @@ from asyncdb.sql.reading import Bearing, bearing_of
 from asyncdb.sql.set_local import Kind, kind_of
 from asyncdb.sync.drivers.base import Driver
 from asyncdb.sync.drivers.postgres.positions import ask_primary
-from asyncdb.sync.pool.cleanup import Cleanup
+from asyncdb.sync.pool.cleanup import Cleanup, CleanupStep
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
+
+# How long a caller whose commit has succeeded is kept waiting for its position.
+POSITION_TIMEOUT = 0.5
 
 
 class Ledger:
@@ -35,8 +38,14 @@ class Ledger:
     def ask(self, driver: Driver, connected_at: float) -> bool:
         """Learn the position. False if this connection's server is no longer the primary."""
         report = ask_primary(driver)
+        before = self.primary.latest
         if report is None or not self.primary.learn(report, connected_at):
             return False
+        if before is not None and (
+            before.system != report.system or before.position.timeline < report.position.timeline
+        ):
+            # The old primary may live on, and lacks whatever is committed from now on.
+            driver.engine_state.retire("failover")
         self.commits.cover(self.primary)
         self.on_report()
         return True
@@ -124,9 +133,11 @@ class Committing(Cleanup):
         if self.ledger is None:
             return
         try:
-            self.ledger.ask(self.driver, self.connected_at)
+            with runtime.limit(POSITION_TIMEOUT):
+                self.ledger.ask(self.driver, self.connected_at)
             for scope in entered():
                 scope.commits.cover(self.ledger.primary)
         except Exception as error:
-            if self.driver.left_running(error):
-                self.driver.terminate()
+            if isinstance(error, TimeoutError) or self.driver.left_running(error):
+                # The lock is ours, so the next statement or the end of the loan starts this.
+                self._steps.add(CleanupStep.RECOVER)

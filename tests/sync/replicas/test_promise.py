@@ -8,9 +8,11 @@ from sqlalchemy.orm import DeclarativeBase, Session
 from asyncdb import sync as db
 from asyncdb.replication import standby, tokens
 from asyncdb.replication.positions import Position
+from asyncdb.sync.pool import committing
+from tests.support.servers import Cluster
 from tests.support.twins import SyncTasks, sync_inner, sync_run, sync_until
 from tests.sync.engine_kit import native_of, run_on
-from tests.sync.replica_kit import paused, started, until_on, until_states
+from tests.sync.replica_kit import Notes, paused, started, until_on, until_states
 
 
 @pytest.fixture
@@ -211,6 +213,85 @@ def test_a_position_at_the_start_of_a_segment_is_reached(pool, cluster, notes):
     assert position.lsn % 2**24 != 40
 
 
+@pytest.mark.parametrize("question", ["pg_sleep(600)", "1 / 0"])
+def test_a_commit_stands_without_its_position(pool, cluster, notes, monkeypatch, question):
+    ask = committing.ask_primary
+    with paused(*cluster.standbys), db.consistency():
+        with pool.acquire() as connection:
+            pid = connection.fetch_value("select pg_backend_pid()")
+
+            def fail(driver):
+                if driver.handshake_pid() == pid:
+                    driver.execute(f"select {question}", (), None)
+                return ask(driver)
+
+            monkeypatch.setattr(committing, "ask_primary", fail)
+            connection.execute(notes.add)
+            assert connection.fetch_one(notes.look) == (1, cluster.primary.port)
+            with connection.transaction():
+                connection.execute(notes.add)
+        assert db.reader_of(pool).fetch_one(notes.look) == (2, cluster.primary.port)
+        assert pool.fetch_one(notes.look) == (2, cluster.primary.port)
+    assert pool.stats().closed == {}
+
+
+def test_a_promotion_beside_a_primary_that_lives_on(make_pool, on_driver):
+    with Cluster() as own:
+        notes, [heir] = Notes(own), own.standbys
+        hosts = ",".join(f"{server.host}:{server.port}" for server in (heir, own.primary))
+        url = on_driver(f"postgresql://postgres@{hosts}/postgres?target_session_attrs=primary")
+        pool = started(make_pool(url, replicas=[heir.url]))
+        reader = db.reader_of(pool)
+        with db.consistency():
+            with reader.acquire() as held:
+                assert held.fetch_one(notes.look) == (0, heir.port)
+                heir.promote()
+                with pytest.raises(exc.DBAPIError, match="read-only transaction"):
+                    held.execute(notes.add)
+        with pool.acquire() as old, pool.acquire() as new:
+            assert old.fetch_one(notes.look) == (0, own.primary.port)
+            new.execute(notes.add)
+        with reader.acquire() as first, reader.acquire() as second:
+            assert first.fetch_one(notes.look) == (1, heir.port)
+            assert second.fetch_one(notes.look) == (1, heir.port)
+        pool.close()
+
+
+# A reader on the primary
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        ["commit", "begin", "savepoint a", "select 1", "rollback to a", "{}"],
+        ["select 1", "commit and chain", "set transaction read write", "{}"],
+        ["select 1", "commit; {}"],
+        ["set transaction read write; {}"],
+    ],
+)
+def test_sql_cannot_make_a_reader_write(replicated, make_engine, cluster, notes, steps):
+    *before, write = steps
+    with db.reader_of(replicated(make_engine, replicas=[])).connect() as connection:
+        if "begin" in steps:
+            connection.execution_options(isolation_level="AUTOCOMMIT")
+        for step in before:
+            connection.exec_driver_sql(step)
+        with pytest.raises(exc.SQLAlchemyError, match="read-only"):
+            connection.exec_driver_sql(write.format(notes.add_sql))
+    assert cluster.primary.sql(f"table {notes.table.name}") == []
+
+
+def test_set_local_outlasts_the_transaction_settings(replicated, make_engine):
+    reader = db.reader_of(replicated(make_engine, replicas=[]))
+    settings = {"app.a": "given", "app.b": "given"}
+    both = text("select current_setting('app.a'), current_setting('app.b')")
+    with reader.execution_options(transaction_settings=settings).connect() as connection:
+        connection.execute(text("set local app.a = 'own'"))
+        assert (connection.execute(both)).one() == ("own", "given")
+        connection.execute(text("reset all"))
+        assert (connection.execute(both)).one() == ("given", "given")
+
+
 # A reader that keeps its connection
 
 
@@ -260,6 +341,25 @@ def test_a_snapshot_stays_on_its_replica(pool, cluster, notes):
         with paused(*cluster.standbys):
             pool.execute(notes.add)
             assert connection.fetch_one(notes.look) == first
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        ["select 1", "commit and chain"],
+        ["set transaction isolation level read committed", "select 1"],
+    ],
+)
+def test_a_snapshot_that_sql_has_given_up(engine, pool, cluster, notes, monkeypatch, steps):
+    reader = db.reader_of(engine).execution_options(isolation_level="REPEATABLE READ")
+    with reader.connect() as connection:
+        for step in steps:
+            connection.exec_driver_sql(step)
+        with paused(*cluster.standbys):
+            pool.execute(notes.add)
+            monkeypatch.setattr(standby, "MOST_LAG", 0.2)
+            with pytest.raises(db.SerializationFailure, match="has not caught up"):
+                connection.execute(notes.look)
 
 
 # Spreading and leaving out

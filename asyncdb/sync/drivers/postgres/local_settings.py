@@ -75,17 +75,18 @@ class LocalSettings(Driver):
         tx_options: TransactionOptions | None,
         replayed: str | None,
     ) -> T:
-        """Run it read-only or, on a standby, only if that has `replayed` this position.
+        """Run it read-only and, given a position, only if the server has `replayed` that.
 
-        Either travels like a setting, and so costs no round trip. `sql` is None for a flight.
+        Both travel like settings, and so cost no round trip. `sql` is None for a flight.
         """
-        if sql is not None and (kind_of(sql) is Kind.SCRIPT or self.in_drivers_block):
+        if sql is not None and self.in_drivers_block:
             raise exc.InvalidRequestError(
-                "A reader cannot run this: it is a text of several statements, or is inside the"
-                " driver's own transaction(). Run each statement by itself"
+                "A reader cannot run this inside the driver's own transaction()"
             )
         own = self.settings
-        self.settings = (*(own or ()), *(() if replayed else _READ_ONLY))
+        # Sent again, the borrower's settings would undo a SET LOCAL that has come since.
+        has_own = self.settings_applied and self.in_transaction
+        self.settings = _READ_ONLY if has_own else (*(own or ()), *_READ_ONLY)
         self._must_have_replayed, self.settings_applied = replayed, False
         try:
             if sql is None:
@@ -93,6 +94,7 @@ class LocalSettings(Driver):
             return self.under_settings(operation, args, sql, tx_options)
         finally:
             self.settings, self._must_have_replayed = own, None
+            self.settings_applied |= has_own and self.in_transaction
 
     def under_settings(
         self,

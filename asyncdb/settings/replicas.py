@@ -1,5 +1,6 @@
 """The option `replicas`: each replica's URL and options, from its own and the primary's."""
 
+import re
 from collections.abc import Iterable, Mapping
 
 from sqlalchemy import URL
@@ -21,7 +22,8 @@ _OWN_CONNECTIONS = ("creator", "async_creator", "pool", "poolclass")
 def replica_urls(given: object, primary: URL, arguments: Mapping[str, object]) -> list[URL]:
     """`primary` is parsed already, and `arguments` are the engine's other options."""
     if isinstance(given, str) and arguments.get("_coerce_config"):
-        given = given.split()  # from a configuration file
+        # From a configuration file. A comma inside a URL has no scheme after it.
+        given = [url for url in re.split(r"[,\s]*\s|,(?=[\w+]+://)|,$", given) if url]
     if given is None:
         return []
     if isinstance(given, str | bytes | URL | Mapping) or not isinstance(given, Iterable):
@@ -48,13 +50,14 @@ def _inheriting(url: URL, primary: URL) -> URL:
     if url.get_backend_name() != "postgresql":
         raise ArgumentError(f"The replica {describe(url)} is no PostgreSQL server.")
     inherited = {name: value for name, value in primary.query.items() if name not in _ADDRESS}
-    # The TLS parameters make sense only together.
-    if any(name.startswith("ssl") for name in url.query):
+    # The other TLS parameters may contradict a mode of its own. Without one it must keep the
+    # primary's, or giving it a certificate would turn verification off.
+    if "sslmode" in url.query or "ssl" in url.query:
         inherited = {name: value for name, value in inherited.items() if not name.startswith("ssl")}
     for names, own in ((("user",), url.username), (("dbname", "database"), url.database)):
         if own:
             inherited = {name: value for name, value in inherited.items() if name not in names}
-    is_same_user = url.username in (None, "", primary.username)
+    is_same_user = _user_of(url) in (None, _user_of(primary))
     merged = URL.create(
         primary.drivername,
         url.username or primary.username,
@@ -73,13 +76,25 @@ def _inheriting(url: URL, primary: URL) -> URL:
     return merged
 
 
-def replica_arguments(arguments: Mapping[str, object]) -> dict[str, object]:
-    """The primary's options, without its address and what acts on the engine as a whole."""
-    result = {
-        name: value for name, value in arguments.items() if name not in ("plugins", "pool_events")
-    }
+def _user_of(url: URL) -> object:
+    return url.query.get("user") or url.username or None
+
+
+def replica_arguments(arguments: Mapping[str, object], url: URL, primary: URL) -> dict[str, object]:
+    """The primary's options, without its address and what acts on the engine as a whole.
+
+    Options override a URL, so a user or password that `url` has of its own is left out too.
+    """
+    own: set[str] = set()
+    if url.password not in (None, primary.password):
+        own.add("password")
+    if _user_of(url) != _user_of(primary):
+        own.add("user")
+    left_out = {"plugins", "pool_events", *own}
+    result = {name: value for name, value in arguments.items() if name not in left_out}
     if isinstance(connect_args := result.get("connect_args"), Mapping):
+        left_out = own | (_ADDRESS - {"dsn"})
         result["connect_args"] = {
-            name: value for name, value in connect_args.items() if name not in _ADDRESS - {"dsn"}
+            name: value for name, value in connect_args.items() if name not in left_out
         }
     return result

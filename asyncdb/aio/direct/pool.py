@@ -268,7 +268,7 @@ class Pool(Queries):
         """For one transaction, which continues any that a `checkout` listener has left open."""
         level = isolation and str(isolation).replace("_", " ").upper()
         if taken is None and self._replicas is not None:
-            taken = await self._take(level)
+            taken = await self._take(level or self._defaults.isolation)
         factory = self._shared_pool.factory if taken is None else factory_of(taken)
         try:
             physical, check_in = await factory.check_out(level if level in LEVELS else None, taken)

@@ -59,7 +59,10 @@ class Connector:
     def open(self, count: int, now: float) -> None:
         if not count:
             return
-        slots = self._loop_pool.slots
+        slots, common = self._loop_pool.slots, self._loop_pool.common
+        if common.has_alternatives and not (common.has_connected or slots.waiting):
+            # A replica is brought up to min_size only once it is in use, so after its primary.
+            return
         if now >= self._proven_until:
             # Until one gets through, a single attempt speaks for all. Were the password out of
             # date, a burst of logins could lock the account.
@@ -143,7 +146,9 @@ class Connector:
         is_real = diagnosis.full or loop_pool.common.has_connected
         may_pass = silent or (diagnosis.transient and is_real)
         self._callers_wait = may_pass and not loop_pool.common.has_alternatives
-        if self._refused and not slots.waiting:
+        if loop_pool.common.on_refused is not None:
+            loop_pool.common.on_refused(error)
+        elif self._refused and not slots.waiting:
             _log.warning("cannot connect, and will not try again until asked to: %s", error)
         elif self.failure is None and (self._callers_wait or not slots.waiting):
             _log.warning("cannot connect, and will keep trying: %s", error)
@@ -153,5 +158,5 @@ class Connector:
         self._retry_at = monotonic() + self._pause * random.uniform(0.5, 1.0)
         while slots.waiting and not self._callers_wait:
             slots.refuse_first(error)
-            if slots.live:
+            if slots.live and not loop_pool.common.has_alternatives:
                 break  # the others may yet be served by a connection that is open

@@ -24,6 +24,13 @@ _LONGEST_PAUSE = 1.0
 _LONGEST_AFTER_REFUSAL = 30.0
 
 
+def pause_after(error: Exception, times: int, *, in_login: bool = True) -> float:
+    """How long to leave a server alone once it has failed this many times in a row."""
+    passes = isinstance(error, TimeoutError) or errors.diagnosis_of(error).transient
+    longest = _LONGEST_AFTER_REFUSAL if in_login and not passes else _LONGEST_PAUSE
+    return min(longest, INTERVAL / 8 * (1 << min(times, 20)))
+
+
 class Probe:
     """`ask` gives False to have the connection replaced. `failed` is told how often in a row."""
 
@@ -116,9 +123,7 @@ class Probe:
             was_connected = self._physical is not None
             self._drop()
             self._failures += 1
-            passes = isinstance(error, TimeoutError) or errors.diagnosis_of(error).transient
-            longest = _LONGEST_PAUSE if passes or was_connected else _LONGEST_AFTER_REFUSAL
-            self._pause = min(longest, INTERVAL / 8 * 2 ** min(self._failures, 20))
+            self._pause = pause_after(error, self._failures, in_login=not was_connected)
             if not self._is_stopped:
                 self._failed(error, self._failures)
         except BaseException:

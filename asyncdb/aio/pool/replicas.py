@@ -9,7 +9,6 @@ from collections.abc import Container, Sequence
 from dataclasses import replace
 from time import monotonic
 
-from asyncdb import errors
 from asyncdb.aio.pool.committing import Ledger
 from asyncdb.aio.pool.connection import PhysicalConnection
 from asyncdb.aio.pool.probe import Probe
@@ -100,7 +99,7 @@ class Replicas:
         """The least busy of those that have `lsn`, and of equals the one that waited longest."""
         now, best, least = monotonic(), None, (0, 0.0)
         for replica in replicas:
-            if now < replica.standby.usable_until and lsn <= replica.standby.lsn:
+            if lsn <= replica.standby.lsn and replica.is_usable(now):
                 slots = replica.pool.loop_pool().slots
                 load = len(slots.lent) + len(slots.waiting), replica.last_chosen
                 if best is None or load < least:
@@ -115,16 +114,11 @@ class Replicas:
             self._schema = schema
             for pool in self.pools:
                 pool.engine_state.schema += 1
-        loop_pool = replica.pool.loop_pool()
-        request = loop_pool.request()
+        request = replica.pool.loop_pool().request()
         if (physical := request.item) is None:
             self._watch.start()
-            try:
-                physical = await loop_pool.wait(request)
-            except (errors.PoolTimeout, errors.PoolClosed):
-                raise
-            except Exception as error:
-                standby.fail(error)
+            if (physical := await replica.wait(request)) is None:
+                self._watch.hurry(_HURRIED)
                 return None
             # A new connection's report may have lowered the position.
             if standby.lsn < lsn:
@@ -136,9 +130,12 @@ class Replicas:
         return physical
 
     def _why_not(self, lsn: int | None, avoided: Container[Standby]) -> str:
-        now, standbys = monotonic(), (replica.standby for replica in self._replicas)
-        if not any(now < each.usable_until and each not in avoided for each in standbys):
-            self._watch.start()
+        now = monotonic()
+        if not any(each.is_usable(now) and each.standby not in avoided for each in self._replicas):
+            # Otherwise the primary's next connection starts it. After `dispose()` that must come
+            # first, or the `first_connect` listeners would run on a replica.
+            if self.primary.latest is not None:
+                self._watch.start()
             return "unavailable"
         self.hurry(lsn)
         scopes = entered()
@@ -183,7 +180,7 @@ class Replicas:
         self._stopping += self._watch.stop()
         self.primary.forget()
         for replica in self._replicas:
-            replica.standby.forget()
+            replica.forget()
 
     async def stopped(self) -> None:
         while self._stopping:
@@ -192,9 +189,10 @@ class Replicas:
 
 def _stats_of(replica: Replica) -> ReplicaStats:
     standby, pool = replica.standby, replica.pool.stats()
+    is_shut = standby.state == "ready" and replica.refusals and not pool.size
     return ReplicaStats(
         name=standby.name,
-        state=standby.state,
+        state="down" if is_shut else standby.state,
         lag_seconds=standby.lag_seconds,
         lag_bytes=standby.lag_bytes,
         reads=replica.reads,

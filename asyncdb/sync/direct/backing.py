@@ -78,9 +78,10 @@ def new_engine(
 def _add_replicas(engine: Engine, replica_urls: Sequence[URL], kw: Mapping[str, object]) -> None:
     """Each gets an engine of its own, of which only the pool and its way to connect are used."""
     assert isinstance(engine.pool, BackingPool) and isinstance(engine.dialect, BackingDialect)
-    arguments = engine.dialect.arguments_for_replicas(replicas.replica_arguments(kw))
     pools = []
     for url in replica_urls:
+        inherited = replicas.replica_arguments(kw, url, engine.url)
+        arguments = engine.dialect.arguments_for_replicas(inherited)
         replica = sqlalchemy_side.inner_engine(new_engine(_untraced_maker(), url, arguments))
         assert replica is not None and isinstance(replica.pool, BackingPool)
         # Listeners are shared this way, SQLAlchemy's own set-up among them, and later ones too.

@@ -50,6 +50,7 @@ class PoolCommon:
         # It is a replica's, so a caller would rather go elsewhere than wait for it to connect.
         self.has_alternatives = False
         # Where there are replicas: the last step of each connection's set-up, and what is called
-        # whenever the pool has gained one.
+        # whenever the pool has gained one, or failed to.
         self.on_set_up: Callable[[PhysicalConnection], runtime.Pending[None]] | None = None
         self.on_connected: Callable[[], object] | None = None
+        self.on_refused: Callable[[Exception], None] | None = None

@@ -5,14 +5,16 @@ import logging
 from collections.abc import Sequence
 from time import monotonic
 
+from asyncdb import errors
 from asyncdb.replication.standby import Standby
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.sync.drivers.postgres.positions import ask_standby, send_on_wal
 from asyncdb.sync.pool.committing import Ledger
 from asyncdb.sync.pool.connection import PhysicalConnection
-from asyncdb.sync.pool.probe import INTERVAL, Probe
+from asyncdb.sync.pool.probe import ANSWER_TIMEOUT, INTERVAL, Probe, pause_after
 from asyncdb.sync.pool.reading import Reading
 from asyncdb.sync.pool.shared_pool import SharedPool
+from asyncdb.sync.pool.slots import Request
 
 _log = logging.getLogger("asyncdb")
 
@@ -25,13 +27,59 @@ class Replica:
         self.standby = standby
         self.reads = 0
         self.last_chosen = 0.0
+        # A server that answers its probe may yet give no more connections, as when it is full. This
+        # is how often in a row that has happened, and when a caller may ask for one again.
+        self.refusals = 0
+        self._connects_at = 0.0
         pool.has_alternatives = True
-        pool.on_set_up = self.meet
+        pool.on_set_up, pool.on_refused = self.meet, self._note_refusal
+
+    def is_usable(self, now: float) -> bool:
+        if now >= self.standby.usable_until:
+            return False
+        if not self.refusals:
+            return True
+        slots = self.pool.loop_pool().slots
+        return bool(slots.idle) or (now >= self._connects_at and not slots.opening)
+
+    def wait(self, request: Request[PhysicalConnection]) -> PhysicalConnection | None:
+        """None if the caller should go elsewhere. It stays only to wait for other borrowers."""
+        loop_pool, most = self.pool.loop_pool(), self.pool.options.max_size
+        slots = loop_pool.slots
+        try:
+            with runtime.limit(ANSWER_TIMEOUT if slots.live < most else None):
+                return loop_pool.wait(request)
+        except errors.PoolClosed:
+            raise
+        except (errors.PoolTimeout, TimeoutError) as error:
+            now = monotonic()
+            is_busy = slots.live >= most and now < self.standby.usable_until
+            if is_busy and isinstance(error, errors.PoolTimeout):
+                raise
+            if slots.opening and now - request.since > INTERVAL:
+                self._note_refusal(TimeoutError("timed out"))
+        except Exception:
+            pass  # the connector or the probe has dealt with it
+        return None
+
+    def _note_refusal(self, error: Exception) -> None:
+        """While the replica is left out anyway, its probe decides when to try again."""
+        now = monotonic()
+        if self._connects_at <= now < self.standby.usable_until:
+            self.refusals += 1
+            self._connects_at = now + pause_after(error, self.refusals)
+            if self.refusals == 1:
+                _log.warning("the replica %s gives no new connection: %s", self.standby.name, error)
+
+    def forget(self) -> None:
+        self.standby.forget()
+        self.refusals, self._connects_at, self.pool.has_connected = 0, 0.0, False
 
     def meet(self, physical: PhysicalConnection) -> None:
         """A new connection may be to a server that has started again, from an earlier position."""
         report = physical.run(ask_standby, (physical.driver,), None, None, harmless=True)
         physical.server_started = report.started
+        self.refusals, self._connects_at = 0, 0.0
         self.standby.learn(report)
 
     def ask(self, physical: PhysicalConnection) -> bool:

@@ -1,13 +1,13 @@
 """What a reader is, what it costs, and how it closes."""
 
 import pytest
-from sqlalchemy import NullPool, StaticPool, exc, select, text
+from sqlalchemy import NullPool, StaticPool, event, exc, select, text
 
 from asyncdb import aio as db
 from asyncdb.aio.pool import loop_pool, probe
 from asyncdb.replication import standby
 from tests.aio.engine_kit import native_of, run_on
-from tests.aio.replica_kit import started, until_on
+from tests.aio.replica_kit import started, until_on, until_states
 from tests.support.asyncpg_release import by_public_api
 from tests.support.twins import async_until
 
@@ -167,6 +167,37 @@ async def test_all_connections_close(replicated, make_engine, cluster, notes, en
         await started(engine)
 
 
+@pytest.mark.parametrize("min_size", [0, 1])
+async def test_the_primary_connects_first_after_dispose(
+    replicated, make_engine, cluster, notes, min_size
+):
+    asked = []
+
+    engine = replicated(make_engine, pool_min_size=min_size)
+    pool = await started(engine)
+    await until_on(pool, notes, cluster.standbys, 0)
+
+    @event.listens_for(getattr(engine, "sync_engine", engine), "do_connect")
+    def note(dialect, record, args, parameters):
+        is_primary = parameters["port"] == cluster.primary.port
+        asked.append("primary" if is_primary else "replica")
+
+    event.listen(engine.pool, "first_connect", lambda *_: asked.append("first_connect"))
+    await engine.dispose()
+    await db.reader_of(pool).execute(notes.look)
+    await until_states(pool, "ready", "ready")
+    assert asked.index("first_connect") < asked.index("replica")
+
+
+async def test_serializable_under_a_checkout_listener(replicated, make_engine, cluster, notes):
+    engine = replicated(make_engine)
+    event.listen(engine.pool, "checkout", lambda *_: None)
+    await started(engine)
+    reader = db.pool_of(db.reader_of(engine).execution_options(isolation_level="SERIALIZABLE"))
+    async with reader.acquire() as connection, connection.transaction():
+        assert await connection.fetch_one(notes.look) == (0, cluster.primary.port)
+
+
 async def test_streams_and_several_statements(pg_url, replicated, make_engine, cluster, notes):
     pool = await started(replicated(make_engine))
     async with db.reader_of(pool).stream(notes.look) as rows:
@@ -207,3 +238,37 @@ def test_a_replica_inherits_what_its_url_leaves_out():
     pool = db.Pool(primary, replicas=["postgresql://c:6432", "postgres://other@d?sslmode=disable"])
     names = [replica.name.partition("://")[2] for replica in pool.stats().replicas]
     assert names == ["app:***@c:6432/shop?sslmode=require", "other@d/shop?sslmode=disable"]
+
+
+def test_a_certificate_of_its_own_keeps_the_primarys_verification():
+    primary = "postgresql+psycopg://a/shop?sslmode=verify-full&sslrootcert=a.pem"
+    [replica] = db.Pool(primary, replicas=["postgresql://b?sslrootcert=b.pem"]).stats().replicas
+    assert replica.name.endswith("b/shop?sslmode=verify-full&sslrootcert=b.pem")
+
+
+@pytest.mark.parametrize("between", [" ", ",", ", ", ",\n  "])
+def test_replicas_in_a_configuration_file(between):
+    urls = f"postgresql://b/shop{between}postgresql://c/shop{between}"
+    # This is how SQLAlchemy's `engine_from_config` passes options on.
+    engine = db.create_async_engine("postgresql://a/shop", replicas=urls, _coerce_config=True)
+    names = [replica.name.partition("://")[2] for replica in db.pool_of(engine).stats().replicas]
+    assert names == ["b/shop", "c/shop"]
+
+
+@pytest.mark.parametrize("is_option", [True, False])
+async def test_a_replicas_own_login_comes_first(replicated, make_engine, cluster, is_option):
+    login = {"password": "shared"}
+    options = login if is_option else {"connect_args": {"user": "postgres", **login}}
+    own, usual = cluster.standbys
+    urls = [own.url.replace("postgres@", "nobody:own@"), usual.url]
+    engine = replicated(make_engine, replicas=urls, **options)
+    logins = {}
+
+    @event.listens_for(getattr(engine, "sync_engine", engine), "do_connect")
+    def note(dialect, record, args, parameters):
+        password = dialect._password() or parameters["password"]
+        logins[parameters["port"]] = parameters["user"], password
+
+    await db.pool_of(engine).execute("select 1")
+    await until_states(db.pool_of(engine), "down", "ready")
+    assert (logins[own.port], logins[usual.port]) == (("nobody", "own"), ("postgres", "shared"))

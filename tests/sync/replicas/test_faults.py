@@ -4,11 +4,11 @@
 from contextlib import ExitStack
 
 import pytest
-from sqlalchemy import exc
+from sqlalchemy import event, exc, make_url
 
 from asyncdb import sync as db
 from asyncdb.replication import standby
-from asyncdb.sync.pool import probe
+from asyncdb.sync.pool import probe, watch
 from tests.support.servers import Cluster, NotInstalled, PgBouncer
 from tests.support.twins import SyncTasks, sync_until
 from tests.sync.replica_kit import paused, started, states, until_on, until_states
@@ -88,6 +88,70 @@ def test_a_silent_replica(replicated, make_pool, cluster, notes, proxy_to, monke
                 held.execute(notes.look)
     assert [read.result() for read in reads] == [(0, cluster.primary.port)] * 4
     assert states(pool) == ["silent"]
+    proxy.resume()
+    until_on(pool, notes, [victim], 0)
+
+
+def test_a_silent_replica_and_a_short_timeout(replicated, make_pool, cluster, notes, proxy_to):
+    victim = cluster.standbys[0]
+    proxy = proxy_to(victim.url)
+    pool = replicated(make_pool, replicas=[proxy.url(victim.url)], max_size=1, timeout=1)
+    with db.reader_of(started(pool)).acquire():
+        proxy.stall()
+        assert db.reader_of(pool).fetch_one(notes.look) == (0, cluster.primary.port)
+        proxy.resume()
+
+
+def test_a_replica_that_answers_but_gives_no_new_connection(
+    replicated, make_pool, cluster, notes, caplog, monkeypatch
+):
+    victim = cluster.standbys[0]
+    cluster.primary.sql("create role app login", f"grant select on {notes.table.name} to app")
+    cluster.wait_for_replay()
+    url = victim.url.replace("postgres@", "app@")
+    pool = started(replicated(make_pool, replicas=[url]))
+    reader = db.reader_of(pool)
+
+    def allow(connections):
+        cluster.primary.sql(f"alter role app connection limit {connections}")
+        cluster.wait_for_replay()
+
+    allow(1)  # the probe's
+    assert reader.fetch_one(notes.look) == (0, cluster.primary.port)
+    assert states(pool) == ["down"]
+    allow(2)
+    until_on(pool, notes, [victim], 0)
+    caplog.clear()
+    monkeypatch.setattr(watch, "pause_after", lambda *_: 1000)
+    monkeypatch.setattr(standby, "TRUSTED_FOR", 1000)
+    attempts = pool._shared_pool.replicas.pools[0].counts
+    before = attempts.connect_failures
+    for _ in range(5):
+        # The connection that it has stays in use, and only the excess goes elsewhere.
+        with reader.acquire() as held:
+            assert held.fetch_one(notes.look) == (0, victim.port)
+            assert reader.fetch_one(notes.look) == (0, cluster.primary.port)
+    assert attempts.connect_failures == before + 1
+    assert [("too many connections" in message) for message in caplog.messages] == [True]
+
+
+def test_a_replica_whose_new_connections_hang(
+    replicated, make_engine, cluster, notes, proxy_to, monkeypatch
+):
+    monkeypatch.setattr(watch, "ANSWER_TIMEOUT", 0.3)
+    victim = cluster.standbys[0]
+    engine = replicated(make_engine, replicas=[victim.url])
+    pool = started(engine)
+    proxy = proxy_to(victim.url)
+    proxy.stall()
+
+    @event.listens_for(getattr(engine, "sync_engine", engine), "do_connect")
+    def divert(dialect, record, args, parameters):
+        if parameters["port"] == victim.port:
+            parameters["port"] = make_url(proxy.url(victim.url)).port
+
+    for _ in range(3):
+        assert db.reader_of(pool).fetch_one(notes.look) == (0, cluster.primary.port)
     proxy.resume()
     until_on(pool, notes, [victim], 0)
 

@@ -1,1 +1,1 @@
-"""Money moves between accounts while everything goes wrong: ``python -m tests.chaos``."""
+"""Work that must stay correct while everything goes wrong: ``python -m tests.chaos``."""

@@ -4,14 +4,13 @@ import asyncio
 import enum
 import random
 from collections import Counter
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import Callable
 
-import anyio
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession
 
 import asyncdb
+from tests.chaos.cancels import CANCELS
 
 ACCOUNTS = 100
 OPENING_BALANCE = 1000
@@ -50,7 +49,7 @@ class Bank:
 
     async def work(self, until: asyncio.Event) -> None:
         while not until.is_set():
-            cancel = self._random.choice([_by_timeout, _by_task, _by_anyio])
+            cancel = self._random.choice(CANCELS)
             # From before the first await to well past the usual end, evenly on a log scale.
             await cancel(self._transfer, 10 ** self._random.uniform(-2.5, 1))
 
@@ -100,26 +99,3 @@ class Bank:
         async with self.pool.acquire() as connection:
             committing()
             await connection.execute("call transfer(:id, :source, :target, :amount)", values)
-
-
-Work = Callable[[], Awaitable[None]]
-
-
-async def _by_timeout(work: Work, seconds: float) -> None:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await work()
-
-
-async def _by_task(work: Work, seconds: float) -> None:
-    task = asyncio.ensure_future(work())
-    await asyncio.wait([task], timeout=seconds)
-    while task.cancel():
-        await asyncio.sleep(0)
-    if not task.cancelled():
-        task.result()
-
-
-async def _by_anyio(work: Work, seconds: float) -> None:
-    with anyio.move_on_after(seconds):
-        await work()

@@ -1,0 +1,1 @@
+"""Users read their own writes back while replicas lag, crash and take over."""

@@ -95,6 +95,8 @@ class ReplicaRun:
 
     async def _go_on_until_it_proves_something(self, seconds: float) -> None:
         """A slow machine needs longer for the same evidence."""
+        if any(not miss.after_failover for miss in self.checker.misses):
+            return  # It has failed already.
         deadline = time.monotonic() + _PATIENCE
         while (lacking := self._lacking(seconds)) and time.monotonic() < deadline:
             if not self.faults.counts[CONFLICT]:

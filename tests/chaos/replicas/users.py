@@ -80,7 +80,7 @@ class Users:
         while not until.is_set():
             await asyncio.sleep(0)  # A request that fails at once must not starve the others.
             # Only some, or a slow machine would spend its time on cancelling and read little.
-            if self._random.random() >= 0.15:
+            if self._random.random() >= 0.3:
                 await self._request(user)
                 continue
             cancel = self._random.choice(CANCELS)

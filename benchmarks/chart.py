@@ -23,6 +23,8 @@ _COLOURS = {
     "in-turn": "#bcbddc",
     "in-transaction": "#756bb1",
     "direct": "#08519c",
+    "reader": "#c51b7d",
+    "session-reader": "#8c6d31",
     "raw": "#e08214",
     "raw-no-reset": "#fdc980",
     "oxyde": "#a50f15",

@@ -1,6 +1,7 @@
 """The tables, their contents, and the checks on what a contender reads and writes."""
 
 import secrets
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
@@ -9,8 +10,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from benchmarks.plan import REPLICATED
+
 KEYS = 1000
 BATCH = 1000
+# In the work on replicas, each user has a counter, and one request in so many adds to one.
+USERS = 10_000
+WRITE_EVERY = 20
+_REPLAYED_WITHIN = 60
 _EPOCH = datetime(2020, 1, 1)
 
 Item = tuple[int, str, int, datetime]
@@ -83,6 +90,8 @@ class Database:
     def __init__(self, engine: sa.Engine, tables: Tables) -> None:
         self._engine = engine
         self.tables = tables
+        self._standbys = 0
+        self._hits = 0
 
     @property
     def version(self) -> str:
@@ -105,8 +114,40 @@ class Database:
             else:
                 _insert(connection, tables.items, map(item, range(1, rows + 1)))
 
+    def add_users(self, standbys: int) -> None:
+        """Prepare for the work on replicas, on a primary with this many standbys."""
+        self._standbys, name = standbys, self.tables.counters.name
+        with self._engine.connect() as connection:
+            more = f"insert into {name} select n, 0 from generate_series(0, {USERS}) n"
+            connection.exec_driver_sql(f"{more} on conflict do nothing")
+            connection.exec_driver_sql(f"vacuum analyze {name}")
+            self._wait_for_replay(connection)
+
+    def _wait_for_replay(self, connection: sa.Connection) -> None:
+        """So no turn pays for another's writes, and none gains from a standby that has stopped."""
+        position = connection.scalar(sa.text("select pg_current_wal_flush_lsn()::text"))
+        there = sa.text(
+            "select count(*) from pg_stat_replication where replay_lsn >= cast(:lsn as pg_lsn)"
+        )
+        deadline = time.monotonic() + _REPLAYED_WITHIN
+        while (found := connection.scalar(there, {"lsn": position})) != self._standbys:
+            if time.monotonic() > deadline:
+                expect("the standbys that have replayed everything", found, self._standbys)
+            time.sleep(0.005)
+
+    def _check_hits(self, writes: int) -> None:
+        """The counters are never put back, as a stale read shows by being too low."""
+        counters, before = self.tables.counters.c, self._hits
+        with self._engine.connect() as connection:
+            total = sa.select(sa.func.sum(counters.hits)).where(counters.id > 0)
+            self._hits = connection.execute(total).scalar_one()
+            expect("the updates", self._hits - before, writes)
+            self._wait_for_replay(connection)
+
     def check_writes(self, work: str, requests: int, rows: int) -> None:
         """Check what a turn committed, and remove it so that the next turn starts alike."""
+        if work == REPLICATED:
+            self._check_hits(requests // WRITE_EVERY)
         if work not in ("write", "load"):
             return
         sink, counters = self.tables.sink, self.tables.counters

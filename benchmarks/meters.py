@@ -25,6 +25,7 @@ class Usage:
     """Of all the process's threads, so also of those that a Rust library starts."""
     round_trips: int | None
     memory: int
+    on_replicas: float | None = None
 
 
 class Meters:

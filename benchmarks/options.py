@@ -15,6 +15,7 @@ from benchmarks.plan import (
     DELAYED,
     DRIVERS,
     NETWORKS,
+    REPLICATED,
     RIVALS,
     WORKS,
     Case,
@@ -32,7 +33,7 @@ class Options:
     quick: bool
     only_list: bool
     notice: str | None
-    """Names the contenders that were left out, and says why."""
+    """Names the contenders and works that were left out, and says why."""
 
 
 def _count(text: str) -> int:
@@ -103,15 +104,17 @@ def parse(argv: Sequence[str] | None = None) -> Options:
         has_url=url is not None,
         unable=list(unable),
     )
+    skipped = None
+    if url and any(case.work == REPLICATED for case in plan(replace(choice, has_url=False))):
+        skipped = f"the work {REPLICATED}: it needs the run's own servers, so not --url"
     if not (cases := plan(choice)):
-        parser.error(
-            "no case fits these filters. To run a work in a new setting, name it in --work"
-        )
+        advice = "To run a work in a new setting, name it in --work"
+        parser.error(f"no case fits these filters. {f'Left out {skipped}' if skipped else advice}")
     if url and address_of(url) is None and any(case.network == DELAYED for case in cases):
         parser.error("the proxy needs a --url with one TCP host. Add --network loopback")
     wanted = {name for case in plan(replace(choice, unable=())) for name in case.contenders}
-    notice = f"Left out {reasons}" if (reasons := _reasons(unable, wanted)) else None
-    return Options(cases, url, args.output, args.quick, args.list, notice)
+    notice = "\n".join(f"Left out {what}" for what in (_reasons(unable, wanted), skipped) if what)
+    return Options(cases, url, args.output, args.quick, args.list, notice or None)
 
 
 def _unable_rivals(connections: int) -> dict[str, str]:

@@ -21,6 +21,8 @@ CONTENDERS = {
     "in-turn": "asyncdb direct, reads in turn",
     "in-transaction": "asyncdb direct, reads in turn in a transaction",
     "direct": "asyncdb direct",
+    "reader": "asyncdb direct, reading from replicas",
+    "session-reader": "asyncdb engine and session, reading from replicas",
     "raw-no-reset": "asyncpg and its own pool, reset off",
     "raw": "the driver and its own pool",
     "oxyde": "Oxyde",
@@ -29,6 +31,10 @@ CONTENDERS = {
 }
 OURS = ("engine", "engine-lazy", "direct")
 SESSIONS = ("session", "session-lazy", "lazy-loading")
+# The work that runs on a primary and standbys of its own.
+REPLICATED = "replicas"
+# Each contender that reads from replicas, with the one that does the same on the primary alone.
+READERS = {"reader": "direct", "session-reader": "session"}
 UNBATCHED = ("in-turn", "in-transaction")
 # Optional. Each is named as its module is, and given with its distribution.
 RIVALS = {"oxyde": "oxyde", "tortoise": "tortoise-orm", "psqlpy": "psqlpy"}
@@ -37,6 +43,7 @@ _ONLY_ASYNCPG = ("raw-no-reset", *RIVALS)
 _ENGINES = ("stock", "stock-ping", "engine", "engine-lazy")
 _FOR_CORE = (*_ENGINES, "direct", "raw-no-reset", "raw")
 _FOR_ORM = (*_ENGINES, *SESSIONS)
+_FOR_REPLICAS = ("direct", "reader", "session", "session-reader")
 
 FEW_ROUNDS = 3
 _SECONDS = 0.1
@@ -61,6 +68,7 @@ class Work:
     rows: int
     able: Sequence[str]
     settings: Sequence[Setting]
+    seconds: float = _SECONDS
 
     @property
     def heavy(self) -> bool:
@@ -170,6 +178,13 @@ WORKS = {
     "long-stream": Work(
         "Stream of {rows:,} rows", 1_000_000, _FOR_CORE, [Setting(LOOPBACK, 1, 1, ["direct"])]
     ),
+    REPLICATED: Work(
+        "Reads among writes, with two replicas",
+        1,
+        _FOR_REPLICAS,
+        [Setting(LOOPBACK, BUSY, 7, _FOR_REPLICAS)],
+        seconds=0.2,  # A reader asks for positions a few times a second, which a turn must include.
+    ),
 }
 
 
@@ -242,6 +257,10 @@ def _cases(choice: Choice, driver: str, name: str) -> Iterator[Case]:
     mirror = driver == "oracledb" and not choice.has_url
     left_out = {*choice.unable, *(() if driver == "asyncpg" else _ONLY_ASYNCPG)}
     for setting in _settings(choice, name, mirror):
+        # The proxy serves one server, and a user's server has no standbys that we know of.
+        can_replicate = driver in POSTGRES and setting.network == LOOPBACK and not choice.has_url
+        if name == REPLICATED and not can_replicate:
+            continue
         wanted = choice.contenders or (*setting.contenders, *setting.brief)
         contenders = tuple(n for n in work.able if n in wanted and n not in left_out)
         brief = () if choice.contenders or choice.rounds else setting.brief
@@ -256,14 +275,14 @@ def _cases(choice: Choice, driver: str, name: str) -> Iterator[Case]:
                 contenders,
                 tuple(n for n in contenders if n in brief),
                 choice.rounds or setting.rounds,
-                _SECONDS if choice.seconds is None else choice.seconds,
+                work.seconds if choice.seconds is None else choice.seconds,
                 choice.connections,
                 mirror,
             )
 
 
 def _usual_settings(name: str, mirror: bool, quick: bool) -> Sequence[Setting]:
-    if not (mirror or quick):
+    if name == REPLICATED or not (mirror or quick):
         return WORKS[name].settings
     if name == "long-stream":
         return []

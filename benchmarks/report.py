@@ -9,7 +9,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from benchmarks.plan import RIVALS, UNBATCHED
+from benchmarks.plan import READERS, RIVALS, UNBATCHED
 from benchmarks.results import Result, Spread
 from benchmarks.targets import Verdict
 
@@ -21,6 +21,7 @@ _FIGURES = {
     "round_trips": "round trips",
     "waited_for": "waited for",
     "peak_mib": "peak MiB",
+    "on_replicas": "on replicas",
 }
 _PACKAGES = ("sqlalchemy-asyncdb", "sqlalchemy", "asyncpg", "psycopg", "psycopg-pool", "oracledb")
 LEGEND = (
@@ -70,6 +71,10 @@ def result_table(result: Result) -> str:
     columns["times stock"] = [_ratio(result.ratio(name)) for name in result.turns]
     columns["times in turn"] = [
         _ratio(result.ratio_to_fastest(name, UNBATCHED)) for name in result.turns
+    ]
+    columns["times primary alone"] = [
+        _ratio(result.ratio(name, READERS[name])) if name in READERS else ""
+        for name in result.turns
     ]
     for figure, title in _FIGURES.items():
         columns[title] = [_figure(result.figure(name, figure)) for name in result.turns]

@@ -24,6 +24,8 @@ class Turn:
     """At 500 tasks: the throughput in a turn at 50, taken right beside this one."""
     waited_for: int | None = None
     """Round trips again, counted once before the turns."""
+    on_replicas: float | None = None
+    """The share of other users' reads that a replica answered."""
 
 
 class Spread(NamedTuple):

@@ -10,11 +10,11 @@ from sqlalchemy import URL
 from benchmarks import web, worker
 from benchmarks.data import Database, WrongResult, prepared
 from benchmarks.meters import COUNTED_REQUESTS, Usage
-from benchmarks.plan import BUSY, CROWDED, DELAYED, FEW_ROUNDS, LOOPBACK, OURS, Case
+from benchmarks.plan import BUSY, CROWDED, DELAYED, FEW_ROUNDS, LOOPBACK, OURS, REPLICATED, Case
 from benchmarks.processes import Child, Failure
 from benchmarks.proxy import Proxy, delaying
 from benchmarks.results import Result, Turn
-from benchmarks.servers import HOST, address_of, backend_of, own_server
+from benchmarks.servers import HOST, address_of, backend_of, own_cluster, own_server
 from benchmarks.traffic import Demand, Timing, drive
 
 Progress = Callable[[str], None]
@@ -30,7 +30,10 @@ class _Player:
 
     def warm_up(self) -> None:
         case = self._case
-        if "stream" not in case.work:
+        if case.work == REPLICATED:
+            # It takes all the tasks to open the connections to three servers.
+            self._play(Demand(case.tasks, case.seconds, case.tasks))
+        elif "stream" not in case.work:
             # Drivers prepare a statement only once a connection has run it five times.
             in_use = min(case.tasks, case.connections)
             self._play(Demand(in_use, case.seconds / 2, in_use * (1 if case.heavy else 8)))
@@ -65,6 +68,7 @@ class _Player:
             p50_ms=1e3 * timing.p50,
             p99_ms=1e3 * timing.p99,
             peak_mib=usage.memory / 2**20,
+            on_replicas=usage.on_replicas,
         )
 
     def _play(self, demand: Demand) -> tuple[Timing, Usage]:
@@ -86,12 +90,13 @@ class _Player:
 
 
 def run_case(
-    case: Case, url: URL, database: Database, proxy: Proxy | None, progress: Progress
+    case: Case, urls: Sequence[URL], database: Database, proxy: Proxy | None, progress: Progress
 ) -> Result:
+    url, *replicas = urls
     url = url.set(drivername=f"{url.get_backend_name()}+{case.driver}")
     if proxy is not None:
         url = url.set(host=HOST, port=proxy.port)
-    arguments = (case, url, database.tables.prefix, proxy and proxy.gauges)
+    arguments = (case, url, replicas, database.tables.prefix, proxy and proxy.gauges)
     result = Result(case, {name: [] for name in case.contenders})
     with ExitStack() as stack:
         progress("warming up")
@@ -113,28 +118,46 @@ def run_case(
     return result
 
 
+def _servers_of(case: Case) -> tuple[str, bool]:
+    """Standbys run only for the work that needs them, as their replay would slow the others."""
+    return backend_of(case.driver), case.work == REPLICATED
+
+
 def run(
     cases: Sequence[Case], given: URL | None, versions: list[str], progress: Progress
 ) -> Generator[Result, None, None]:
     """Yield each case's result, and add each server's version to `versions`."""
-    for backend in dict.fromkeys(backend_of(case.driver) for case in cases):
-        here = [case for case in cases if backend_of(case.driver) == backend]
+    started = 0
+    for backend, replicated in dict.fromkeys(map(_servers_of, cases)):
+        here = [case for case in cases if _servers_of(case) == (backend, replicated)]
         with ExitStack() as stack:
             progress(f"Making the tables on {backend}")
-            url = given or stack.enter_context(own_server(backend))
+            if replicated:
+                url, *standbys = stack.enter_context(own_cluster())
+            else:
+                url, standbys = given or stack.enter_context(own_server(backend)), []
             database = stack.enter_context(prepared(url, max(case.rows for case in here)))
-            versions.append(database.version + (" (the Mirror)" if here[0].mirror else ""))
+            version = database.version + (" (the Mirror)" if here[0].mirror else "")
+            if standbys:
+                database.add_users(len(standbys))
+                version += f" with {len(standbys)} standbys"
+            versions.append(version)
             proxy = None
             if any(case.network == DELAYED for case in here):
                 address = address_of(url)
                 assert address is not None
                 proxy = stack.enter_context(delaying(*address))
             for case in here:
-                label = f"[{cases.index(case) + 1}/{len(cases)}] {case}"
+                started += 1
+                label = f"[{started}/{len(cases)}] {case}"
 
                 def step(text: str, label: str = label) -> None:
                     progress(f"{label}: {text}")
 
                 yield run_case(
-                    case, url, database, proxy if case.network == DELAYED else None, step
+                    case,
+                    [url, *standbys],
+                    database,
+                    proxy if case.network == DELAYED else None,
+                    step,
                 )

@@ -5,9 +5,10 @@ from contextlib import contextmanager
 
 from sqlalchemy import URL, make_url
 
-from asyncdb.testing import embedded_postgres
+from asyncdb.testing import embedded_cluster, embedded_postgres
 
 HOST = "127.0.0.1"
+_STANDBYS = 2
 _PORTS = {"postgresql": 5432, "oracle": 1521}
 
 
@@ -38,3 +39,10 @@ def own_server(backend: str) -> Iterator[URL]:
 
         with OracleMirror() as mirror:
             yield make_url(mirror.url)
+
+
+@contextmanager
+def own_cluster() -> Iterator[list[URL]]:
+    """The primary, then its standbys."""
+    with embedded_cluster(_STANDBYS) as urls:
+        yield [make_url(url) for url in urls]

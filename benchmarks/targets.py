@@ -10,6 +10,8 @@ from benchmarks.plan import (
     LOOPBACK,
     OURS,
     POSTGRES,
+    READERS,
+    REPLICATED,
     SESSIONS,
     UNBATCHED,
     WORKS,
@@ -111,6 +113,15 @@ class _Judge:
                 target, driver, result, lambda r: r.figure(name, "waited_for"), bound, True
             )
 
+    def readers(self, speed: float, share: float) -> Iterator[Verdict]:
+        for name, plain in READERS.items():
+            yield from self.speed(REPLICATED, name, plain, speed)
+            for driver in POSTGRES:
+                result = self._find(driver, REPLICATED, LOOPBACK, BUSY)
+                measured = result.figure(name, "on_replicas") if result else None
+                target = f"{REPLICATED}: {name}, share of other users' reads"
+                yield Verdict(target, f"{driver}, {BUSY} tasks", share, False, measured)
+
     def long_stream(self, bound: float) -> Iterator[Verdict]:
         """Stock takes up to half a minute, so unless it ran, its pace in `stream` stands in."""
         for driver in POSTGRES:
@@ -147,7 +158,7 @@ class _Judge:
     def oracle(self) -> Iterator[Verdict]:
         for work in WORKS:
             result = self._find("oracledb", work, DELAYED, 1)
-            if result is None and work == "long-stream":
+            if result is None and work in ("long-stream", REPLICATED):
                 continue
             ratios = [result.ratio(name, name="round_trips") for name in _ALL_OURS if result]
             worst = max(filter(None, ratios), default=None)
@@ -206,6 +217,7 @@ def judge(results: Sequence[Result]) -> list[Verdict]:
         *judge.crowding(
             f"throughput / that at {BUSY}", "per_second", "per_second_at_50", 0.9, False
         ),
+        *judge.readers(speed=0.9, share=0.9),
         *judge.oracle(),
         *judge.other_rows(),
     ]

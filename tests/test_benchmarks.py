@@ -16,18 +16,23 @@ import psutil
 import pytest
 from sqlalchemy import make_url
 
-from benchmarks import options, report
+import asyncdb
+from benchmarks import data, options, report
 from benchmarks.contenders import class_of
 from benchmarks.data import WrongResult, item, prepared
 from benchmarks.options import parse
-from benchmarks.plan import CONTENDERS, FEW_ROUNDS, OURS, RIVALS, WORKS
+from benchmarks.plan import CONTENDERS, FEW_ROUNDS, OURS, READERS, RIVALS, WORKS
 from benchmarks.proxy import DELAY, delaying
 from benchmarks.results import Result, Turn
 from benchmarks.runner import run
 from benchmarks.targets import judge
 from benchmarks.traffic import Demand, drive
+from benchmarks.users import Users
 from benchmarks.works import check_every_value, request_for
+from tests.aio.replica_kit import paused
+from tests.support.servers import Cluster
 from tests.support.servers.base import poll_until
+from tests.support.twins import async_until
 
 
 def cases(arguments=""):
@@ -64,9 +69,11 @@ def test_a_quick_run_does_every_work_with_every_contender(start, tmp_path):
     assert f"[{len(found)}/{len(found)}]" in progress
     for driver in ("asyncpg", "psycopg", "oracledb"):
         here = [case for case in found if case["driver"] == driver]
-        assert {case["work"] for case in here} == WORKS.keys() - {"long-stream"}
+        not_on_oracle = {"replicas", *READERS} if driver == "oracledb" else set()
+        assert {case["work"] for case in here} == WORKS.keys() - {"long-stream", *not_on_oracle}
         missing = CONTENDERS.keys() - {name for case in here for name in case["contenders"]}
-        assert missing == (set() if driver == "asyncpg" else {"raw-no-reset", *RIVALS})
+        only_on_asyncpg = set() if driver == "asyncpg" else {"raw-no-reset", *RIVALS}
+        assert missing == only_on_asyncpg | (not_on_oracle - {"replicas"})
     for case in found:
         wanted = {"cpu_us", "round_trips"} if case["network"] == "1ms" else {"cpu_us"}
         if not case["mirror"]:
@@ -75,6 +82,11 @@ def test_a_quick_run_does_every_work_with_every_contender(start, tmp_path):
                 wanted.add("times_stock")
                 if case["work"] != "http" and not WORKS[case["work"]].heavy:
                     wanted.add("waited_for")
+        if case["work"] == "replicas":
+            wanted.add("on_replicas")
+            assert [
+                case["contenders"][name]["on_replicas"]["high"] for name in READERS.values()
+            ] == [0, 0]
         for figures in case["contenders"].values():
             assert {name for name, value in figures.items() if value} == {*wanted, "turns"}
 
@@ -138,7 +150,7 @@ async def test_wrong_reads_and_lost_writes_are_caught(postgres):
 
             async def opened(name, work):
                 case = cases(f"--quick --work {work}")[0]
-                contender = class_of(name, case.driver)(name, case, url, database.tables)
+                contender = class_of(name, case)(name, case, url, database.tables)
                 await contender.open(stack)
                 return contender
 
@@ -156,6 +168,81 @@ async def test_wrong_reads_and_lost_writes_are_caught(postgres):
             await fetching.write(item(1))
             with pytest.raises(WrongResult, match="the rows written: expected 2, found 1"):
                 database.check_writes("write", 2, 1)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with Cluster(standbys=1) as cluster:
+        yield cluster
+
+
+@pytest.mark.parametrize("name", READERS)
+async def test_reads_are_counted_where_they_ran_and_a_stale_one_is_caught(
+    name, cluster, monkeypatch
+):
+    url, standby = (make_url(server.url) for server in cluster.servers)
+    case = cases("--work replicas")[0]
+    with prepared(url, 1) as database:
+        database.add_users(1)
+        async with AsyncExitStack() as stack:
+            contender = class_of(name, case)(name, case, url, database.tables, [standby])
+            await contender.open(stack)
+            users = Users(contender)
+            await users.arrive()
+
+            async def share_of_reads():
+                await drive(users.request, Demand(1, 0, data.WRITE_EVERY - 1))
+                return users.take_share()
+
+            async def all_reach_the_replica():
+                return await share_of_reads() == 1
+
+            await async_until(all_reach_the_replica)
+            with paused(*cluster.standbys):
+                await users.request(0, data.WRITE_EVERY)
+                await users.request(0, 1)
+                assert users.take_share() is None  # The writer's own read does not count.
+
+                await users.request(1, data.WRITE_EVERY)
+                await async_until(all_reach_the_replica)
+                with monkeypatch.context() as losing_tokens:
+                    losing_tokens.setattr(
+                        asyncdb, "consistency", lambda token: asyncdb.Consistency()
+                    )
+                    with pytest.raises(WrongResult, match=r"stale read: .* wrote 1, then read 0"):
+                        await users.request(1, 1)
+
+                await users.arrive()  # Now everyone's token is ahead of the replica.
+                assert await share_of_reads() == 0
+
+                monkeypatch.setattr(data, "_REPLAYED_WITHIN", 0)
+                with pytest.raises(WrongResult, match="standbys that have replayed everything"):
+                    database.check_writes("replicas", 2 * data.WRITE_EVERY, 1)
+            with pytest.raises(WrongResult, match="the updates: expected 1, found 0"):
+                database.check_writes("replicas", data.WRITE_EVERY, 1)
+
+
+def test_a_reader_is_judged_against_the_same_program_on_the_primary_alone():
+    (case,) = cases("--work replicas --driver psycopg")
+    measured = {"direct": turns(100), "reader": turns(80), "session": turns(10)}
+    measured["session-reader"] = [replace(turn, on_replicas=0.85) for turn in turns(11)]
+    verdicts = [v for v in judge([Result(case, measured)]) if v.measured]
+    assert [(v.target, v.measured.median, v.holds) for v in verdicts] == [
+        ("replicas: reader / direct", 0.8, False),
+        ("replicas: reader, share of other users' reads", 1, True),
+        ("replicas: session-reader / session", 1.1, True),
+        ("replicas: session-reader, share of other users' reads", 0.85, False),
+    ]
+
+
+def test_the_work_on_replicas_is_left_out_on_a_users_server():
+    chosen = parse(["--url", "postgres://db/shop"])
+    assert "replicas" not in {case.work for case in chosen.cases}
+    assert (
+        chosen.notice == "Left out the work replicas: it needs the run's own servers, so not --url"
+    )
+    assert parse(["--url", "postgres://db/shop", "--work", "read"]).notice is None
+    assert parse(["--url", "oracle://db/shop"]).notice is None
 
 
 async def test_a_turn_keeps_all_its_tasks_busy():
@@ -249,7 +336,7 @@ def test_no_process_that_forks_imports_a_rival(pytestconfig):
 
 
 def turns(*speeds):
-    return [Turn(1, 1.0, 1.0, speed, 1.0, 1.5, 1.0, speed, 1) for speed in speeds]
+    return [Turn(1, 1.0, 1.0, speed, 1.0, 1.5, 1.0, speed, 1, 1.0) for speed in speeds]
 
 
 def test_a_target_is_judged_by_the_median_of_paired_ratios():
@@ -314,6 +401,8 @@ def test_only_a_named_work_runs_outside_its_usual_settings():
         ("--contender psqlpy --connections 1", "psqlpy: needs --connections 2 or more"),
         ("--url mysql://db/shop", "mysql"),
         ("--url postgres://db/shop --driver oracledb", "--driver oracledb cannot reach"),
+        ("--url postgres://db/shop --work replicas", "needs the run's own servers"),
+        ("--work replicas --network 1ms", "no case fits"),
         ("--url postgres:///shop?host=/run", "Add --network loopback"),
     ],
 )

@@ -30,8 +30,11 @@ class PlainItem:
 class Contender(ABC):
     """Has a method for each work that the plan lists it as able to do."""
 
-    def __init__(self, name: str, case: Case, url: URL, tables: Tables) -> None:
+    def __init__(
+        self, name: str, case: Case, url: URL, tables: Tables, replicas: Sequence[URL] = ()
+    ) -> None:
         self.name, self.case, self.url, self.tables = name, case, url, tables
+        self.replicas = replicas
         self.in_use = min(case.tasks, case.connections)
 
     @abstractmethod
@@ -41,6 +44,10 @@ class Contender(ABC):
     @abstractmethod
     async def read(self, key: int) -> Values:
         """One item, by its key."""
+
+    async def wake(self) -> None:
+        """An untimed request. `in_use` of them at once use every connection."""
+        await self.read(1)
 
     async def get(self, key: int) -> Values:
         """The same, by way of an object. No statement is kept from call to call."""

@@ -25,6 +25,7 @@ PROGRAMS = [
     "service.py",
     "sessions.py",
     "objects.py",
+    "replicas.py",
     "rows_on_2_0.py" if IS_2_0 else "rows_on_2_1.py",
 ]
 

@@ -1,0 +1,172 @@
+"""The replicas' metrics, read back through the OpenTelemetry SDK."""
+
+from typing import get_args
+
+import pytest
+from opentelemetry.sdk.metrics import MeterProvider
+from opentelemetry.sdk.metrics.export import Gauge, InMemoryMetricReader, Sum
+from sqlalchemy import make_url
+
+from asyncdb import aio as db
+from asyncdb import otel
+from asyncdb.replication import standby as limits
+from asyncdb.stats import ReplicaState
+from tests.aio.replica_kit import paused, started, until_on, until_states
+from tests.support.twins import AsyncTasks, async_until
+
+POOL, REPLICA = "db.client.connection.pool.name", "asyncdb.replica.name"
+STATE, LAG, BACKLOG = (f"asyncdb.replica.{name}" for name in ("state", "lag", "backlog"))
+READS, RETRIED = "asyncdb.reads", "asyncdb.reads.retried"
+SERVER, REASON = "asyncdb.read.server", "asyncdb.read.reason"
+
+
+class Metrics:
+    def __init__(self, reader, port):
+        self._reader, self._port = reader, port
+
+    def all(self):
+        data = self._reader.get_metrics_data()
+        scopes = data.resource_metrics[0].scope_metrics if data else []
+        return {metric.name: metric for scope in scopes for metric in scope.metrics}
+
+    def points(self, name):
+        metric = self.all().get(name)
+        return metric.data.data_points if metric else []
+
+    def values(self, name, *keys):
+        """The values of this cluster's pools, by these attributes. A replica goes by its port."""
+        found = {}
+        for point in self.points(name):
+            attributes = dict(point.attributes)
+            if f":{self._port}/" in attributes.pop(POOL):
+                assert attributes.keys() <= set(keys)
+                if REPLICA in attributes:
+                    attributes[REPLICA] = make_url(attributes[REPLICA]).port
+                key = tuple(attributes[key] for key in keys if key in attributes)
+                found[key[0] if len(key) == 1 else key] = point.value
+        return found
+
+    def states(self):
+        values = self.values(STATE, REPLICA, STATE)
+        ports = {port for port, _ in values}
+        assert values.keys() == {
+            (port, state) for port in ports for state in get_args(ReplicaState)
+        }
+        assert sum(values.values()) == len(ports)
+        return {port: state for (port, state), value in values.items() if value == 1}
+
+    def reads(self):
+        return self.values(READS, SERVER, REPLICA, REASON)
+
+
+@pytest.fixture
+def metrics(cluster):
+    reader = InMemoryMetricReader()
+    meters = MeterProvider([reader])
+    otel.instrument(meter_provider=meters)
+    yield Metrics(reader, cluster.primary.port)
+    otel.uninstrument()
+    meters.shutdown()
+
+
+async def test_state_and_lag_follow_each_replica(
+    cluster, replicated, make_pool, notes, metrics, monkeypatch
+):
+    slow, healthy = cluster.standbys
+    pool = replicated(make_pool)
+    assert metrics.states() == {slow.port: "starting", healthy.port: "starting"}
+    assert metrics.values(LAG, REPLICA) == metrics.values(BACKLOG, REPLICA) == {}
+
+    def is_level(standby):
+        return [metrics.values(name, REPLICA)[standby.port] for name in (LAG, BACKLOG)] == [0, 0]
+
+    await started(pool)
+    await async_until(lambda: metrics.states() == {slow.port: "ready", healthy.port: "ready"})
+    with paused(slow):
+        monkeypatch.setattr(limits, "MOST_LAG", 0.3)
+        await pool.execute(notes.add)
+        wanted = {slow.port: "far behind", healthy.port: "ready"}
+        await async_until(lambda: metrics.states() == wanted and is_level(healthy))
+        assert metrics.values(LAG, REPLICA)[slow.port] > 0.3
+        assert metrics.values(BACKLOG, REPLICA)[slow.port] > 0
+    await async_until(lambda: metrics.states()[slow.port] == "ready" and is_level(slow))
+
+
+async def test_reads_are_counted_by_server_and_reason(
+    cluster, replicated, make_pool, notes, metrics
+):
+    pool = replicated(make_pool)
+    reader = db.reader_of(pool)
+    ports = [(await reader.fetch_one(notes.look))[1]]  # No replica has been asked yet.
+    await started(pool)
+    with paused(*cluster.standbys):
+        await pool.execute(notes.add)
+        ports += [(await reader.fetch_one(notes.look))[1] for _ in range(2)]
+        with db.consistency("damaged"):
+            ports += [(await reader.fetch_one(notes.look))[1] for _ in range(3)]
+        async with reader.transaction(isolation="SERIALIZABLE") as connection:
+            ports.append((await connection.fetch_one(notes.look))[1])
+        with db.consistency():
+            ports += [(await reader.fetch_one(notes.look))[1] for _ in range(5)]
+    # A pool of the same name is added to it.
+    ports.append((await db.reader_of(replicated(make_pool, replicas=[])).fetch_one(notes.look))[1])
+
+    reasons = {"unavailable": 1, "behind": 2, "token": 3, "serializable": 1, "no replicas": 1}
+    assert ports.count(cluster.primary.port) == sum(reasons.values())
+    assert metrics.reads() == {
+        **{("primary", reason): count for reason, count in reasons.items()},
+        **{("replica", each.port): ports.count(each.port) for each in cluster.standbys},
+    }
+
+
+async def test_a_read_that_is_run_again_is_counted(cluster, replicated, make_pool, metrics):
+    standby = cluster.standbys[0]
+    pool = await started(replicated(make_pool, replicas=[standby.url]))
+    assert metrics.values(RETRIED) == {(): 0}
+
+    async def read():
+        with db.consistency():
+            stalling = "select inet_server_port() from pg_sleep(60 * pg_is_in_recovery()::int)"
+            return await db.reader_of(pool).fetch_value(stalling)
+
+    end_it = "select pg_terminate_backend(pid) from pg_stat_activity where wait_event = 'PgSleep'"
+    async with AsyncTasks() as tasks:
+        port = tasks.start(read)
+        await async_until(lambda: standby.sql(end_it))
+    assert port.result() == cluster.primary.port
+    assert metrics.values(RETRIED) == {(): 1}
+
+
+async def test_the_metrics_have_their_kinds_and_units_and_hide_passwords(
+    cluster, replicated, make_pool, notes, metrics
+):
+    standby = cluster.standbys[0]
+    urls = [server.url.replace("@", ":hunter2@") for server in (cluster.primary, standby)]
+    pool = replicated(make_pool, urls[0], replicas=urls[1:])
+    await until_on(pool, notes, [standby], 0)
+    await until_states(pool, "ready")
+
+    found = metrics.all()
+    ours = {name: each for name, each in found.items() if name.startswith("asyncdb.")}
+    assert {name: (type(each.data), each.unit) for name, each in ours.items()} == {
+        STATE: (Gauge, "1"),
+        LAG: (Gauge, "s"),
+        BACKLOG: (Gauge, "By"),
+        READS: (Sum, "{read}"),
+        RETRIED: (Sum, "{read}"),
+    }
+    assert "hunter2" not in "".join(each.to_json() for each in found.values())
+    # The replica's own pool has the connection metrics, under the same name.
+    [replica] = pool.stats().replicas
+    assert replica.name in {point.attributes[REPLICA] for point in metrics.points(STATE)}
+    counts = metrics.points("db.client.connection.count")
+    assert sum(point.value for point in counts if point.attributes[POOL] == replica.name) == 1
+
+    await pool.close()
+    assert metrics.states() == metrics.values(LAG, REPLICA) == {}
+
+
+async def test_a_pool_without_replicas_has_none_of_them(replicated, make_pool, metrics):
+    await replicated(make_pool, replicas=None).execute("select 1")
+    assert metrics.values("db.client.connection.limit")
+    assert [name for name in (STATE, LAG, BACKLOG, READS, RETRIED) if metrics.values(name)] == []

@@ -18,11 +18,12 @@ entered = _entered.get
 class Scope:
     """What the pools know of one block."""
 
-    __slots__ = ("commits", "given", "primaries", "since")
+    __slots__ = ("commits", "given", "primaries", "since", "text")
 
-    def __init__(self, token: object) -> None:
+    def __init__(self, token: str | None) -> None:
         # Empty if the token stands for nothing, and None if it cannot be read.
         self.given = {} if token is None else tokens.read(token)
+        self.text = tokens.NOTHING if token is None else token
         self.since = monotonic()
         self.commits = Commits()
         # Those that were read or written in the block.
@@ -42,8 +43,8 @@ class Scope:
 
     def token(self) -> str:
         has_commits = bool(self.commits.latest())
-        if self.given == {} and not has_commits:
-            return tokens.write({})
+        if not (has_commits or self._is_bad()):
+            return self.text
         # A commit may have been on any cluster, so it outdates every position that was given.
         positions = {} if has_commits else dict(self.given or {})
         for primary in list(self.primaries):
@@ -55,6 +56,17 @@ class Scope:
             is_later_timeline = known.timeline > report.position.timeline
             positions[primary.key] = known if is_later_timeline else min(known, report.position)
         return tokens.write(positions) if positions else tokens.UNKNOWN
+
+    def _is_bad(self) -> bool:
+        """Whether the token is unreadable, or seems foreign or from the future to a primary."""
+        given = self.given
+        if given is None:
+            return True
+        for primary in tuple(self.primaries):
+            position, report = given.get(primary.key), primary.latest
+            if position is None or report is None or position > report.position:
+                return True
+        return False
 
 
 class Consistency:
@@ -73,7 +85,11 @@ class Consistency:
 
     def __exit__(self, *exc_info: object) -> None:
         # Not a reset by token: a fixture's block may end in another context than it began in.
-        _entered.set(tuple(scope for scope in entered() if scope is not self._scope))
+        scopes = entered()
+        if scopes and scopes[-1] is self._scope:
+            _entered.set(scopes[:-1])
+        else:
+            _entered.set(tuple(scope for scope in scopes if scope is not self._scope))
 
     @property
     def token(self) -> str:

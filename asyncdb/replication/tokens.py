@@ -5,6 +5,7 @@ checksum makes it unreadable instead. It is no signature: a forger can only get 
 """
 
 import base64
+import binascii
 import hashlib
 import re
 import struct
@@ -38,12 +39,20 @@ def read(token: object) -> dict[bytes, Position] | None:
     """None for anything that `write` did not make."""
     if not isinstance(token, str) or _FORM.fullmatch(token) is None:
         return None
-    decoded = base64.urlsafe_b64decode(token.removeprefix(_VERSION))
+    # Every request of a service comes here, so the base64 module's own checks are passed by.
+    decoded = binascii.a2b_base64(token[1:].replace("-", "+").replace("_", "/"))
     data = decoded[:-_CHECK_SIZE]
     if decoded[-_CHECK_SIZE:] != _checksum(data):
         return None
-    return {key: Position(timeline, lsn) for key, timeline, lsn in _ENTRY.iter_unpack(data)}
+    positions = {}
+    for key, timeline, lsn in _ENTRY.iter_unpack(data):
+        positions[key] = Position(timeline, lsn)
+    return positions
 
 
 def _checksum(data: bytes) -> bytes:
-    return hashlib.blake2s(data, digest_size=_CHECK_SIZE).digest()
+    return binascii.crc32(data).to_bytes(4)[:_CHECK_SIZE]
+
+
+# Stands for no commits at all.
+NOTHING = write({})

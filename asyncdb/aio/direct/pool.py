@@ -5,10 +5,8 @@ for loans, such as `checkout`, does it borrow through SQLAlchemy's pool, so that
 """
 
 import copy
-import logging
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
-from time import monotonic
 from typing import Self, TypeVar
 
 from sqlalchemy import URL, Engine, exc
@@ -17,19 +15,18 @@ from asyncdb import errors
 from asyncdb.aio.direct.backing import BackingDialect, BackingPool, new_backing_engine
 from asyncdb.aio.direct.batch import Batch
 from asyncdb.aio.direct.batch_sending import Sending
+from asyncdb.aio.direct.checkouts import ListenedCheckout, PoolCheckout
 from asyncdb.aio.direct.composite_context import CompositeContext, StreamContext, TransactionContext
 from asyncdb.aio.direct.connection import Connection
 from asyncdb.aio.direct.listener import Listener
 from asyncdb.aio.direct.queries import OneOrMany, Outcome, Queries, run_query
 from asyncdb.aio.direct.retry import retrying
-from asyncdb.aio.direct.scope import Checkout, TransactionScope
+from asyncdb.aio.direct.scope import TransactionScope
 from asyncdb.aio.direct.stream import Stream
-from asyncdb.aio.pool.base import CheckIn
 from asyncdb.aio.pool.connection import PhysicalConnection
-from asyncdb.aio.pool.loop_pool import factory_of, loan_of
+from asyncdb.aio.pool.loop_pool import factory_of
 from asyncdb.aio.pool.reading import Reading
 from asyncdb.aio.pool.replicas import Replicas
-from asyncdb.aio.pool.shared_pool import SharedPool
 from asyncdb.replication.standby import Standby
 from asyncdb.runtime import on_asyncio as runtime
 from asyncdb.runtime import sqlalchemy_on_asyncio as sqlalchemy_side
@@ -48,43 +45,6 @@ _LOCAL_SETTING = (
     "A `checkout` listener has made a setting that ends with its transaction, so it would not hold"
     " for statements that commit by themselves. Use pool.transaction(), or SET without LOCAL"
 )
-
-_log = logging.getLogger("asyncdb")
-
-
-class _PoolCheckout(Checkout):
-    """A connection that goes back to its pool, or closes the pool that `connect` made for it."""
-
-    closes_pool: SharedPool | None = None
-
-    async def end(self) -> None:
-        if self.ended:
-            return
-        self.ended = True
-        self.physical.release("closed" if self.closes_pool else None)
-        if self.closes_pool:
-            await self.closes_pool.close(0)
-
-    def __del__(self) -> None:
-        if not (self.ended or self.physical.opened_in.ended):
-            # A generator collected along with this may still run its clean-up, and must not use
-            # the connection once another borrower has it.
-            self.ended = True
-            loan = loan_of(self.physical)
-            held = "" if loan is None else f". It was {loan.describe(monotonic())}"
-            _log.warning("a connection was dropped without close(); taking it back%s", held)
-            self.physical.release("closed" if self.closes_pool else None)
-
-
-class _ListenedCheckout(Checkout):
-    """A connection that is borrowed by way of SQLAlchemy's pool, for the sake of its events."""
-
-    check_in: CheckIn
-
-    async def end(self) -> None:
-        if not self.ended:
-            self.ended = True
-            await self.check_in()
 
 
 class Pool(Queries):
@@ -229,14 +189,12 @@ class Pool(Queries):
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
 
-    async def _take(
-        self, isolation: str | None = None, avoided: Container[Standby] = ()
-    ) -> PhysicalConnection:
+    async def _take(self, isolation: str | None) -> PhysicalConnection:
         if self._replicas is None:
             return await self._from_primary()
         usual = getattr(self._statements.dialect, "default_isolation_level", None)
         try:
-            return await self._replicas.acquire(isolation or usual, avoided)
+            return await self._replicas.acquire(isolation or usual)
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
 
@@ -246,7 +204,7 @@ class Pool(Queries):
         if self._shared_pool.factory.has_loan_listeners and not closes_pool:
             return await self._check_out_for_several()
         physical = await self._take(isolation or self._defaults.isolation)
-        checkout = _PoolCheckout(
+        checkout = PoolCheckout(
             physical, self._statements, self._schemas, self._shared_pool.options.timeout
         )
         checkout.closes_pool = self._shared_pool if closes_pool else None
@@ -264,7 +222,7 @@ class Pool(Queries):
 
     async def _check_out(
         self, isolation: str | None, taken: PhysicalConnection | None = None
-    ) -> _ListenedCheckout:
+    ) -> ListenedCheckout:
         """For one transaction, which continues any that a `checkout` listener has left open."""
         level = isolation and str(isolation).replace("_", " ").upper()
         if taken is None and self._replicas is not None:
@@ -274,7 +232,7 @@ class Pool(Queries):
             physical, check_in = await factory.check_out(level if level in LEVELS else None, taken)
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
-        checkout = _ListenedCheckout(
+        checkout = ListenedCheckout(
             physical, self._statements, self._schemas, self._shared_pool.options.timeout
         )
         checkout.check_in, checkout.defaults = check_in, self._defaults
@@ -323,13 +281,18 @@ class Pool(Queries):
         async with await self._check_out_for_several() as connection:
             return await connection._run(statement, parameters, many, into)
 
-    async def _run(
+    def _run(
         self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
-    ) -> Outcome:
+    ) -> runtime.Pending[Outcome]:
         if self._replicas is not None:
-            return await self._read(self._replicas, statement, parameters, many, into)
+            return self._read(self._replicas, statement, parameters, many, into)
         if self._shared_pool.factory.has_loan_listeners:
-            return await self._run_checked_out(statement, parameters, many, into)
+            return self._run_checked_out(statement, parameters, many, into)
+        return self._run_plainly(statement, parameters, many, into)
+
+    async def _run_plainly(
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into
+    ) -> Outcome:
         loop_pool = self._shared_pool.loop_pool()
         request = loop_pool.request()
         try:
@@ -354,13 +317,18 @@ class Pool(Queries):
     ) -> Outcome:
         """A reader's lone statement. It can write nothing, so it is safe to run again."""
         failed: list[Standby] = []
+        level = getattr(self._statements.dialect, "default_isolation_level", None)
         while True:
-            physical = await self._take(None, failed)
+            is_listened = self._shared_pool.factory.has_loan_listeners
+            try:
+                physical = await replicas.acquire(level, failed, is_listened)
+            except Exception as error:
+                raise self._statements.wrap(error, None, None)  # noqa: B904
             reading = physical.reader
             assert isinstance(reading, Reading)
             reading.is_lone = True
             try:
-                if self._shared_pool.factory.has_loan_listeners:
+                if is_listened:
                     return await self._run_checked_out(statement, parameters, many, into, physical)
                 try:
                     if self._settings is not None:

@@ -11,6 +11,7 @@ from time import monotonic
 
 from asyncdb.aio.pool.committing import Ledger
 from asyncdb.aio.pool.connection import PhysicalConnection
+from asyncdb.aio.pool.loop_pool import LoopPool
 from asyncdb.aio.pool.probe import Probe
 from asyncdb.aio.pool.reading import Reading, ReplicaReading
 from asyncdb.aio.pool.shared_pool import SharedPool
@@ -42,6 +43,8 @@ class Replicas:
         if pools:
             ledger.on_report, ledger.primary.on_new_timeline = self._judge, self._doubt
             pool.on_set_up, pool.on_connected = self._meet, self._watch.start
+            for replica in self._replicas:
+                replica.on_connecting = self._watch.start
 
     @staticmethod
     def of(pool: SharedPool) -> "Replicas":
@@ -80,54 +83,51 @@ class Replicas:
         self._watch.hurry(gap)
 
     async def acquire(
-        self, isolation: str | None = None, avoided: Container[Standby] = ()
+        self, isolation: str | None = None, avoided: Sequence[Standby] = (), may_begin: bool = True
     ) -> PhysicalConnection:
-        """A connection whose `reader` is set."""
+        """A connection whose `reader` is set. Without `may_begin` it is for a lone statement."""
         if not self._replicas:
-            return await self._from_primary("no replicas")
+            return await self._from_primary("no replicas", may_begin)
         if isolation is not None and str(isolation).upper() == "SERIALIZABLE":
-            return await self._from_primary("serializable")  # a standby refuses that level
-        left = [each for each in self._replicas if each.standby not in avoided]
-        while (lsn := self.required()) is not None and (replica := self._best(left, lsn)):
-            left.remove(replica)
-            if (physical := await self._from_replica(replica, lsn)) is not None:
+            return await self._from_primary("serializable", may_begin)  # standbys refuse that level
+        if self._pool.engine_state.schema != self._schema:
+            self._follow_schema()
+        while (lsn := self.required()) is not None and (choice := self._best(avoided, lsn)):
+            replica, loop_pool = choice
+            request = loop_pool.request()
+            if (physical := request.item) is None:
+                physical = await replica.wait(loop_pool, request)
+                # A new connection's report may have lowered the position.
+                if physical is not None and replica.standby.lsn < lsn:
+                    physical.release()
+                    physical = None
+            if physical is not None:
+                ReplicaReading(physical, self, replica.standby, lsn, may_begin)
+                replica.reads += 1
                 return physical
-        return await self._from_primary(self._why_not(lsn, avoided))
+            avoided = (*avoided, replica.standby)
+            self._watch.hurry(_HURRIED)
+        return await self._from_primary(self._why_not(lsn, avoided), may_begin)
 
-    @staticmethod
-    def _best(replicas: Sequence[Replica], lsn: int) -> Replica | None:
+    def _best(self, avoided: Sequence[Standby], lsn: int) -> tuple[Replica, LoopPool] | None:
         """The least busy of those that have `lsn`, and of equals the one that waited longest."""
         now, best, least = monotonic(), None, (0, 0.0)
-        for replica in replicas:
-            if lsn <= replica.standby.lsn and replica.is_usable(now):
-                slots = replica.pool.loop_pool().slots
-                load = len(slots.lent) + len(slots.waiting), replica.last_chosen
+        for replica in self._replicas:
+            standby = replica.standby
+            if lsn <= standby.lsn and replica.is_usable(now) and standby not in avoided:
+                loop_pool = replica.pool.loop_pool()
+                load = len(loop_pool.slots.lent) + len(loop_pool.slots.waiting), replica.last_chosen
                 if best is None or load < least:
-                    best, least = replica, load
+                    best, least = (replica, loop_pool), load
+        if best is not None:
+            best[0].last_chosen = now
         return best
 
-    async def _from_replica(self, replica: Replica, lsn: int) -> PhysicalConnection | None:
-        standby = replica.standby
-        replica.last_chosen = monotonic()
-        if (schema := self._pool.engine_state.schema) != self._schema:
-            # DDL has run on the primary, and has reached every replica that a read will use.
-            self._schema = schema
-            for pool in self.pools:
-                pool.engine_state.schema += 1
-        request = replica.pool.loop_pool().request()
-        if (physical := request.item) is None:
-            self._watch.start()
-            if (physical := await replica.wait(request)) is None:
-                self._watch.hurry(_HURRIED)
-                return None
-            # A new connection's report may have lowered the position.
-            if standby.lsn < lsn:
-                physical.release()
-                return None
-        ReplicaReading(physical, self, standby, lsn)
-        replica.reads += 1
-        self._reads["replica"] += 1
-        return physical
+    def _follow_schema(self) -> None:
+        """DDL has run on the primary, and will have reached the replica that a read uses."""
+        self._schema = self._pool.engine_state.schema
+        for pool in self.pools:
+            pool.engine_state.schema += 1
 
     def _why_not(self, lsn: int | None, avoided: Container[Standby]) -> str:
         now = monotonic()
@@ -142,9 +142,9 @@ class Replicas:
         is_token = lsn is None and scopes and not scopes[-1].commits.latest()
         return "token" if is_token else "behind"
 
-    async def _from_primary(self, reason: str) -> PhysicalConnection:
+    async def _from_primary(self, reason: str, may_begin: bool = True) -> PhysicalConnection:
         physical = await self._pool.acquire()
-        Reading(physical)
+        Reading(physical, may_begin)
         self._reads[reason] += 1
         return physical
 
@@ -172,7 +172,7 @@ class Replicas:
 
     def add_to(self, stats: PoolStats) -> PoolStats:
         replicas = tuple(map(_stats_of, self._replicas))
-        reads = dict(self._reads)
+        reads = dict(self._reads + Counter(replica=sum(each.reads for each in replicas)))
         return replace(stats, replicas=replicas, reads=reads, reads_retried=self._retried)
 
     def stop(self) -> None:

@@ -6,10 +6,8 @@ for loans, such as `checkout`, does it borrow through SQLAlchemy's pool, so that
 """
 
 import copy
-import logging
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, ExitStack
-from time import monotonic
 from typing import Self, TypeVar
 
 from sqlalchemy import URL, Engine, exc
@@ -27,6 +25,7 @@ from asyncdb.stats import PoolStats
 from asyncdb.sync.direct.backing import BackingDialect, BackingPool, new_backing_engine
 from asyncdb.sync.direct.batch import Batch
 from asyncdb.sync.direct.batch_sending import Sending
+from asyncdb.sync.direct.checkouts import ListenedCheckout, PoolCheckout
 from asyncdb.sync.direct.composite_context import (
     CompositeContext,
     StreamContext,
@@ -36,14 +35,12 @@ from asyncdb.sync.direct.connection import Connection
 from asyncdb.sync.direct.listener import Listener
 from asyncdb.sync.direct.queries import OneOrMany, Outcome, Queries, run_query
 from asyncdb.sync.direct.retry import retrying
-from asyncdb.sync.direct.scope import Checkout, TransactionScope
+from asyncdb.sync.direct.scope import TransactionScope
 from asyncdb.sync.direct.stream import Stream
-from asyncdb.sync.pool.base import CheckIn
 from asyncdb.sync.pool.connection import PhysicalConnection
-from asyncdb.sync.pool.loop_pool import factory_of, loan_of
+from asyncdb.sync.pool.loop_pool import factory_of
 from asyncdb.sync.pool.reading import Reading
 from asyncdb.sync.pool.replicas import Replicas
-from asyncdb.sync.pool.shared_pool import SharedPool
 from asyncdb.values import LEVELS, TransactionOptions
 
 T = TypeVar("T")
@@ -53,43 +50,6 @@ _LOCAL_SETTING = (
     "A `checkout` listener has made a setting that ends with its transaction, so it would not hold"
     " for statements that commit by themselves. Use pool.transaction(), or SET without LOCAL"
 )
-
-_log = logging.getLogger("asyncdb")
-
-
-class _PoolCheckout(Checkout):
-    """A connection that goes back to its pool, or closes the pool that `connect` made for it."""
-
-    closes_pool: SharedPool | None = None
-
-    def end(self) -> None:
-        if self.ended:
-            return
-        self.ended = True
-        self.physical.release("closed" if self.closes_pool else None)
-        if self.closes_pool:
-            self.closes_pool.close(0)
-
-    def __del__(self) -> None:
-        if not (self.ended or self.physical.opened_in.ended):
-            # A generator collected along with this may still run its clean-up, and must not use
-            # the connection once another borrower has it.
-            self.ended = True
-            loan = loan_of(self.physical)
-            held = "" if loan is None else f". It was {loan.describe(monotonic())}"
-            _log.warning("a connection was dropped without close(); taking it back%s", held)
-            self.physical.release("closed" if self.closes_pool else None)
-
-
-class _ListenedCheckout(Checkout):
-    """A connection that is borrowed by way of SQLAlchemy's pool, for the sake of its events."""
-
-    check_in: CheckIn
-
-    def end(self) -> None:
-        if not self.ended:
-            self.ended = True
-            self.check_in()
 
 
 class Pool(Queries):
@@ -234,14 +194,12 @@ class Pool(Queries):
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
 
-    def _take(
-        self, isolation: str | None = None, avoided: Container[Standby] = ()
-    ) -> PhysicalConnection:
+    def _take(self, isolation: str | None) -> PhysicalConnection:
         if self._replicas is None:
             return self._from_primary()
         usual = getattr(self._statements.dialect, "default_isolation_level", None)
         try:
-            return self._replicas.acquire(isolation or usual, avoided)
+            return self._replicas.acquire(isolation or usual)
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
 
@@ -251,7 +209,7 @@ class Pool(Queries):
         if self._shared_pool.factory.has_loan_listeners and not closes_pool:
             return self._check_out_for_several()
         physical = self._take(isolation or self._defaults.isolation)
-        checkout = _PoolCheckout(
+        checkout = PoolCheckout(
             physical, self._statements, self._schemas, self._shared_pool.options.timeout
         )
         checkout.closes_pool = self._shared_pool if closes_pool else None
@@ -267,7 +225,7 @@ class Pool(Queries):
 
     def _check_out(
         self, isolation: str | None, taken: PhysicalConnection | None = None
-    ) -> _ListenedCheckout:
+    ) -> ListenedCheckout:
         """For one transaction, which continues any that a `checkout` listener has left open."""
         level = isolation and str(isolation).replace("_", " ").upper()
         if taken is None and self._replicas is not None:
@@ -277,7 +235,7 @@ class Pool(Queries):
             physical, check_in = factory.check_out(level if level in LEVELS else None, taken)
         except Exception as error:
             raise self._statements.wrap(error, None, None)  # noqa: B904
-        checkout = _ListenedCheckout(
+        checkout = ListenedCheckout(
             physical, self._statements, self._schemas, self._shared_pool.options.timeout
         )
         checkout.check_in, checkout.defaults = check_in, self._defaults
@@ -328,11 +286,16 @@ class Pool(Queries):
 
     def _run(
         self, statement: Statement, parameters: OneOrMany, many: bool, into: Into = None
-    ) -> Outcome:
+    ) -> runtime.Pending[Outcome]:
         if self._replicas is not None:
             return self._read(self._replicas, statement, parameters, many, into)
         if self._shared_pool.factory.has_loan_listeners:
             return self._run_checked_out(statement, parameters, many, into)
+        return self._run_plainly(statement, parameters, many, into)
+
+    def _run_plainly(
+        self, statement: Statement, parameters: OneOrMany, many: bool, into: Into
+    ) -> Outcome:
         loop_pool = self._shared_pool.loop_pool()
         request = loop_pool.request()
         try:
@@ -357,13 +320,18 @@ class Pool(Queries):
     ) -> Outcome:
         """A reader's lone statement. It can write nothing, so it is safe to run again."""
         failed: list[Standby] = []
+        level = getattr(self._statements.dialect, "default_isolation_level", None)
         while True:
-            physical = self._take(None, failed)
+            is_listened = self._shared_pool.factory.has_loan_listeners
+            try:
+                physical = replicas.acquire(level, failed, is_listened)
+            except Exception as error:
+                raise self._statements.wrap(error, None, None)  # noqa: B904
             reading = physical.reader
             assert isinstance(reading, Reading)
             reading.is_lone = True
             try:
-                if self._shared_pool.factory.has_loan_listeners:
+                if is_listened:
                     return self._run_checked_out(statement, parameters, many, into, physical)
                 try:
                     if self._settings is not None:

@@ -53,20 +53,23 @@ class Reading:
     standby: Standby | None = None
     # It is for one statement, which was judged when the server was chosen and can be run again.
     is_lone = False
+    # Whether the open transaction has read already, and whether it is sure to be read-only.
+    _is_under_way = _is_read_only = False
+    # The options that the connection had, if they were changed.
+    _tx_options: TransactionOptions | None = None
 
-    def __init__(self, physical: PhysicalConnection) -> None:
+    def __init__(self, physical: PhysicalConnection, may_begin: bool = True) -> None:
         self._physical = physical
-        self._driver = driver = cast(PostgresDriver, physical.driver)
-        self._read_only_before = driver.tx_options.read_only
-        # Whether the open transaction has read already, and whether it is sure to be read-only.
-        self._is_under_way = self._is_read_only = False
-        driver.tx_options = driver.tx_options._replace(read_only=True)
+        self._driver: PostgresDriver = physical.driver  # type: ignore[assignment]
+        if may_begin:
+            self._tx_options = physical.driver.tx_options
+            physical.driver.tx_options = self._tx_options._replace(read_only=True)
         physical.reader = self
 
     def end(self) -> None:
         self._physical.reader = None
-        driver = self._driver
-        driver.tx_options = driver.tx_options._replace(read_only=self._read_only_before)
+        if (before := self._tx_options) is not None:
+            self._driver.tx_options = self._driver.tx_options._replace(read_only=before.read_only)
 
     def move_to(self, physical: PhysicalConnection) -> None:
         """SQLAlchemy has replaced the connection with another to the same server."""
@@ -144,21 +147,26 @@ class ReplicaReading(Reading):
     """A loan on a replica, which takes no writes but may lack data."""
 
     standby: Standby
+    # Whether a statement may have left something here that later ones depend on.
+    _is_bound = False
+    # Whether SQL may have chosen another isolation level than the one that we know of.
+    _doubts_level = False
+    # What statements that ran on the primary may have seen. Later ones must not see less.
+    _seen: Commits | None = None
 
     def __init__(
-        self, physical: PhysicalConnection, router: Router, standby: Standby, lsn: int
+        self,
+        physical: PhysicalConnection,
+        router: Router,
+        standby: Standby,
+        lsn: int,
+        may_begin: bool = True,
     ) -> None:
-        super().__init__(physical)
+        Reading.__init__(self, physical, may_begin)
         self.standby = standby
         self._router = router
         # What the latest statement was judged by.
         self._lsn = lsn
-        # Whether a statement may have left something here that later ones depend on.
-        self._is_bound = False
-        # Whether SQL may have chosen another isolation level than the one that we know of.
-        self._doubts_level = False
-        # What statements that ran on the primary may have seen. Later ones must not see less.
-        self._seen: Commits | None = None
 
     def move_to(self, physical: PhysicalConnection) -> None:
         ReplicaReading(physical, self._router, self.standby, self._lsn)

@@ -2,7 +2,7 @@
 """Keeping up with where a primary and its replicas are, and acting when a replica fails."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from time import monotonic
 
 from asyncdb import errors
@@ -11,6 +11,7 @@ from asyncdb.runtime import on_threads as runtime
 from asyncdb.sync.drivers.postgres.positions import ask_standby, send_on_wal
 from asyncdb.sync.pool.committing import Ledger
 from asyncdb.sync.pool.connection import PhysicalConnection
+from asyncdb.sync.pool.loop_pool import LoopPool
 from asyncdb.sync.pool.probe import ANSWER_TIMEOUT, INTERVAL, Probe, pause_after
 from asyncdb.sync.pool.reading import Reading
 from asyncdb.sync.pool.shared_pool import SharedPool
@@ -27,6 +28,8 @@ class Replica:
         self.standby = standby
         self.reads = 0
         self.last_chosen = 0.0
+        # This may be the first use in an event loop, which needs probes of its own.
+        self.on_connecting: Callable[[], object] = lambda: None
         # A server that answers its probe may yet give no more connections, as when it is full. This
         # is how often in a row that has happened, and when a caller may ask for one again.
         self.refusals = 0
@@ -42,12 +45,16 @@ class Replica:
         slots = self.pool.loop_pool().slots
         return bool(slots.idle) or (now >= self._connects_at and not slots.opening)
 
-    def wait(self, request: Request[PhysicalConnection]) -> PhysicalConnection | None:
+    def wait(
+        self, loop_pool: LoopPool, request: Request[PhysicalConnection]
+    ) -> PhysicalConnection | None:
         """None if the caller should go elsewhere. It stays only to wait for other borrowers."""
-        loop_pool, most = self.pool.loop_pool(), self.pool.options.max_size
-        slots = loop_pool.slots
+        slots, most = loop_pool.slots, loop_pool.options.max_size
         try:
-            with runtime.limit(ANSWER_TIMEOUT if slots.live < most else None):
+            if slots.live >= most:
+                return loop_pool.wait(request)
+            self.on_connecting()
+            with runtime.limit(ANSWER_TIMEOUT):
                 return loop_pool.wait(request)
         except errors.PoolClosed:
             raise

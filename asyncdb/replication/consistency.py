@@ -41,6 +41,13 @@ class Scope:
         position = None if self.given is None else self.given.get(primary.key)
         return None if position is None else primary.lsn_for(position)
 
+    def lacks_report(self, primary: Primary) -> bool:
+        """Whether the token says nothing of this cluster, and a new report would mend that."""
+        if self.given is not None and primary.key in self.given:
+            return False
+        report = primary.latest
+        return report is None or report.asked_at <= self.since
+
     def token(self) -> str:
         has_commits = bool(self.commits.latest())
         if not (has_commits or self._is_bad()):

@@ -10,6 +10,7 @@ from collections.abc import Container, Sequence
 from dataclasses import replace
 from time import monotonic
 
+from asyncdb.replication.commits import Commits
 from asyncdb.replication.consistency import entered
 from asyncdb.replication.primary import Primary
 from asyncdb.replication.standby import Standby
@@ -40,6 +41,7 @@ class Replicas:
         self._retried = 0
         self._stopping: list[Probe] = []
         self._schema = pool.engine_state.schema
+        self._ddl = Commits()
         pool.replicas = self
         if pools:
             ledger.on_report, ledger.primary.on_new_timeline = self._judge, self._doubt
@@ -91,8 +93,6 @@ class Replicas:
             return self._from_primary("no replicas", may_begin)
         if isolation is not None and str(isolation).upper() == "SERIALIZABLE":
             return self._from_primary("serializable", may_begin)  # standbys refuse that level
-        if self._pool.engine_state.schema != self._schema:
-            self._follow_schema()
         while (lsn := self.required()) is not None and (choice := self._best(avoided, lsn)):
             replica, loop_pool = choice
             request = loop_pool.request()
@@ -103,6 +103,8 @@ class Replicas:
                     physical.release()
                     physical = None
             if physical is not None:
+                if replica.may_lack_ddl or self._pool.engine_state.schema != self._schema:
+                    self._follow_schema(replica)
                 ReplicaReading(physical, self, replica.standby, lsn, may_begin)
                 replica.reads += 1
                 return physical
@@ -124,11 +126,21 @@ class Replicas:
             best[0].last_chosen = now
         return best
 
-    def _follow_schema(self) -> None:
-        """DDL has run on the primary, and will have reached the replica that a read uses."""
-        self._schema = self._pool.engine_state.schema
-        for pool in self.pools:
-            pool.engine_state.schema += 1
+    def _follow_schema(self, chosen: Replica) -> None:
+        """Drop a replica's prepared statements at each loan, until it has the primary's DDL.
+
+        Once would not do: a reader inside `consistency()` may prepare them again before the replay.
+        """
+        if (schema := self._pool.engine_state.schema) != self._schema:
+            self._schema = schema
+            self._ddl.note()
+            for replica in self._replicas:
+                replica.may_lack_ddl = True
+        lsn = self._ddl.lsn_on(self.primary)
+        chosen.may_lack_ddl = lsn is None or chosen.standby.lsn < lsn
+        chosen.pool.engine_state.schema += 1
+        if chosen.may_lack_ddl:
+            self.hurry(lsn)
 
     def _why_not(self, lsn: int | None, avoided: Container[Standby]) -> str:
         now = monotonic()
@@ -145,6 +157,13 @@ class Replicas:
 
     def _from_primary(self, reason: str, may_begin: bool = True) -> PhysicalConnection:
         physical = self._pool.acquire()
+        if reason == "token" and entered()[-1].lacks_report(self.primary):
+            # A request is usually over before the watch's next report, and would keep its token.
+            try:
+                physical.run(physical.ask_position, (), None, None, harmless=True)
+            except BaseException:
+                physical.release()
+                raise
         Reading(physical, may_begin)
         self._reads[reason] += 1
         return physical

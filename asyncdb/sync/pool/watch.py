@@ -28,6 +28,7 @@ class Replica:
         self.standby = standby
         self.reads = 0
         self.last_chosen = 0.0
+        self.may_lack_ddl = False
         # This may be the first use in an event loop, which needs probes of its own.
         self.on_connecting: Callable[[], object] = lambda: None
         # A server that answers its probe may yet give no more connections, as when it is full. This

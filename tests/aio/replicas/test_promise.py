@@ -198,6 +198,43 @@ async def test_bad_tokens_go_to_the_primary_and_are_mended(pool, cluster, notes)
                 await until_on(pool, notes, cluster.standbys, 1)
 
 
+@pytest.mark.parametrize("token", [tokens.UNKNOWN, tokens.write({b"others": Position(1, 1)})])
+async def test_one_read_mends_a_token_that_has_no_position(engine, pool, cluster, notes, token):
+    # Without the watch, no report can come by luck.
+    watch = pool._shared_pool.replicas._watch
+    for probe in watch.start():
+        probe.stop()
+    with paused(*cluster.standbys):
+        cluster.primary.sql(notes.add_sql)
+        with db.consistency(token) as theirs:
+            assert await look(engine, notes) == (1, cluster.primary.port)
+        mended = theirs.token
+        assert mended not in (token, tokens.UNKNOWN)
+        watch.stop()
+        with db.consistency(mended):
+            assert await look(engine, notes) == (1, cluster.primary.port)
+    with db.consistency(mended):
+        await until_on(pool, notes, cluster.standbys, 1)
+
+
+async def test_statements_prepared_before_the_replay_of_ddl_are_dropped(
+    replicated, make_pool, cluster, notes
+):
+    replica = cluster.standbys[0]
+    pool = await started(replicated(make_pool, replicas=[replica.url], max_size=1))
+    reader, everything = db.reader_of(pool), f"select *, 0 from {notes.table.name}"
+    with paused(replica):
+        await pool.execute(f"alter table {notes.table.name} add column added int")
+        await pool.execute(notes.add)
+        with db.consistency():
+            for _ in range(10):  # psycopg prepares a statement only after several runs
+                assert await reader.fetch_all(everything) == []
+    await until_on(pool, notes, [replica], 1)
+    async with reader.transaction() as connection:
+        assert await connection.fetch_one(notes.look) == (1, replica.port)
+        assert await connection.fetch_all(everything) == [(1, None, 0)]
+
+
 async def test_wal_that_no_commit_flushes_does_not_keep_reads_on_the_primary(pool, cluster, notes):
     async with pool.transaction() as left_open:
         await left_open.execute(notes.add)

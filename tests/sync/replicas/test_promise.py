@@ -196,6 +196,43 @@ def test_bad_tokens_go_to_the_primary_and_are_mended(pool, cluster, notes):
                 until_on(pool, notes, cluster.standbys, 1)
 
 
+@pytest.mark.parametrize("token", [tokens.UNKNOWN, tokens.write({b"others": Position(1, 1)})])
+def test_one_read_mends_a_token_that_has_no_position(engine, pool, cluster, notes, token):
+    # Without the watch, no report can come by luck.
+    watch = pool._shared_pool.replicas._watch
+    for probe in watch.start():
+        probe.stop()
+    with paused(*cluster.standbys):
+        cluster.primary.sql(notes.add_sql)
+        with db.consistency(token) as theirs:
+            assert look(engine, notes) == (1, cluster.primary.port)
+        mended = theirs.token
+        assert mended not in (token, tokens.UNKNOWN)
+        watch.stop()
+        with db.consistency(mended):
+            assert look(engine, notes) == (1, cluster.primary.port)
+    with db.consistency(mended):
+        until_on(pool, notes, cluster.standbys, 1)
+
+
+def test_statements_prepared_before_the_replay_of_ddl_are_dropped(
+    replicated, make_pool, cluster, notes
+):
+    replica = cluster.standbys[0]
+    pool = started(replicated(make_pool, replicas=[replica.url], max_size=1))
+    reader, everything = db.reader_of(pool), f"select *, 0 from {notes.table.name}"
+    with paused(replica):
+        pool.execute(f"alter table {notes.table.name} add column added int")
+        pool.execute(notes.add)
+        with db.consistency():
+            for _ in range(10):  # psycopg prepares a statement only after several runs
+                assert reader.fetch_all(everything) == []
+    until_on(pool, notes, [replica], 1)
+    with reader.transaction() as connection:
+        assert connection.fetch_one(notes.look) == (1, replica.port)
+        assert connection.fetch_all(everything) == [(1, None, 0)]
+
+
 def test_wal_that_no_commit_flushes_does_not_keep_reads_on_the_primary(pool, cluster, notes):
     with pool.transaction() as left_open:
         left_open.execute(notes.add)

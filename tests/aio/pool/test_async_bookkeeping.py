@@ -27,7 +27,8 @@ from asyncdb.values import EngineState
 class World:
     """Stands in for the event loop, the clock and the SharedPool: rules decide each step."""
 
-    ended = closed = has_connected = False
+    ended = closed = has_connected = has_alternatives = False
+    on_connected = on_refused = None
     name = ""
 
     def __init__(self, options):

@@ -38,7 +38,8 @@ class AsyncpgDriver(Bulk):
         self._socket = self._wire.socket()
         self._hung_up = runtime.Event()
         # Each statement asks for a setting, and `getattr` would first fail to find an attribute.
-        settings = native.get_settings()
+        # A connection that has ended already has none, which the first statement will find out.
+        settings = None if native.is_closed() else native.get_settings()
         self._setting: Callable[[str], str] = getattr(
             settings, "__getattr__", partial(getattr, settings)
         )

@@ -259,6 +259,16 @@ EXAMPLES = {
             Sql("set transaction isolation level serializable"),
         )
     ),
+    "the driver's own transaction after another borrower's read": Example(
+        Program(
+            Execute("read things"),
+            GiveBack(),
+            DriverBegin(),
+            Execute("insert"),
+            Rollback(),
+            DriverEnd(),
+        )
+    ),
     "a reset listener after DISCARD ALL": Example(
         Program(
             Repeat(2, [Execute("read"), GiveBack()]),

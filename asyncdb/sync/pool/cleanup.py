@@ -12,6 +12,7 @@ from contextlib import suppress
 from enum import IntEnum
 from time import monotonic
 
+from asyncdb.connection_state import Transaction
 from asyncdb.replication.commits import Commits
 from asyncdb.runtime import on_threads as runtime
 from asyncdb.runtime import sockets
@@ -221,6 +222,10 @@ class Cleanup:
                 self._steps.add(CleanupStep.ABORT)
             elif not finished:
                 self._give_up()
+            if self.state.transaction is Transaction.HANDED_OVER and not driver.in_transaction:
+                # A connection that is given back under its ROLLBACK seems to have a transaction
+                # of the borrower's. That claim must not pass to the next one on the driver.
+                self.state.end_transaction()
             while self._after_recovery:
                 self._after_recovery.pop().note()
             self._cleaning = None

@@ -88,6 +88,24 @@ async def test_the_next_borrower_can_be_cancelled_before_the_answer(pg_url, make
     assert await pool.fetch_value("select 2") == 2
 
 
+async def test_it_leaves_no_claim_on_the_next_borrowers_own_transaction(
+    postgres_url, make_engine, make_items
+):
+    url = with_driver(postgres_url, "asyncpg")
+    items = await make_items(url)
+    engine = make_engine(url, pool_size=1, max_overflow=0)
+    # Under settings, the answer is awaited in the background after the connection has gone back.
+    tokyo = engine.execution_options(transaction_settings={"timezone": "Asia/Tokyo"})
+    async with tokyo.connect() as connection:
+        await connection.execute(select(items))
+    async with engine.connect() as connection:
+        native = (await connection.get_raw_connection()).driver_connection
+        async with native.transaction():
+            await connection.execute(items.insert().values(id=1))
+            await connection.rollback()  # to a savepoint, as under SQLAlchemy's dialect
+        assert (await connection.execute(select(items))).all() == []
+
+
 async def test_asyncpgs_time_limit_holds_for_the_next_statement(postgres_url, make_engine):
     url = with_driver(postgres_url, "asyncpg")
     engine = make_engine(url, pool_size=1, connect_args={"command_timeout": 0.3})

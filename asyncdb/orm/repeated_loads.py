@@ -24,14 +24,14 @@ class LoadCounter:
 
     def __init__(self, scope: Mapping[str, object] | None) -> None:
         self._scope = scope
-        # One load can wait several times, each with this same frame on the stack.
-        self._counted: FrameType | None = None
+        # One load can wait several times. Its frame would keep the object in the identity map.
+        self._counted: tuple[object, str] | None = None
 
     def note(self, frame: FrameType | None) -> None:
         """Take the stack of code that is waiting for a load, or None for any other wait."""
         access = frame and access_in(frame)
-        counted, self._counted = self._counted, access.frame if access else None
-        if not access or access.frame is counted or not access.is_relationship:
+        counted, self._counted = self._counted, (access.state, access.key) if access else None
+        if not access or self._counted == counted or not access.is_relationship:
             return
         if (session := access.state.session) is None:
             return

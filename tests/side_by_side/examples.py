@@ -269,6 +269,13 @@ EXAMPLES = {
             DriverEnd(),
         )
     ),
+    "a get of an object that was loaded lazily and dropped": Example(
+        Program(
+            Options(AUTOCOMMIT),
+            Execute("insert"),
+            Session(["read an expired one", "add", "get"], shared=True),
+        )
+    ),
     "a reset listener after DISCARD ALL": Example(
         Program(
             Repeat(2, [Execute("read"), GiveBack()]),

@@ -146,7 +146,7 @@ def asking_for_the_level(stock):
     def ask(connection):
         was_idle = not connection.driver_connection.is_in_transaction()
         level = usual(connection)
-        if was_idle:
+        if was_idle and connection.driver_connection.is_in_transaction():
             connection.rollback()
         return level
 

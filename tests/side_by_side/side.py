@@ -105,6 +105,8 @@ class Side:
             if self.is_stock and place.parent == _HERE and type(error).__module__ == "builtins":
                 raise  # A mistake in a step would fail alike on both sides, and so pass.
             code, message = code_of(error), f"{type(error).__name__}: {error}".splitlines()[0]
+            if code == "25001" and self.history:
+                self.history.pop()  # refused inside a transaction, so it has changed nothing
         if self.is_stock:
             self.state = self._transaction_state()
         return Outcome(answer, code, self.database.committed(), tuple(self.events), message)

@@ -344,6 +344,8 @@ class Session(Step):
                     found = [await done(session.get(Item, key)) for key in (1, 2, 3)]
                 else:
                     found = await asyncio.gather(*(session.get(Item, key) for key in (1, 2, 3)))
+                # `gather` keeps them in the identity map for a while, so both sides must.
+                session.info["found"] = found
                 return [each and each.id for each in found]
             case "read an expired one":
                 if (found := await done(session.get(Item, 1))) is None:

@@ -103,7 +103,7 @@ class AsyncConnection(ext.AsyncConnection):
         assert adapted is not None
         physical: PhysicalConnection = adapted.physical
         try:
-            if (rollback := physical.rollback()) is not None:
+            if (rollback := physical.rollback(ends_loan=True)) is not None:
                 await physical.wait_for_cleanup(rollback)
         finally:
             connection.close()

@@ -358,6 +358,8 @@ class Driver(ABC):
 
     # What it writes leaves only once the caller has given the event loop a turn.
     writes_late = False
+    # A call on the driver's own connection waits for one that is running, instead of failing.
+    queues_calls = True
 
     def roll_back_ahead(self, may_hold: bool) -> bool:
         """End a transaction that only read, with no wait for the answer, if that can be done.

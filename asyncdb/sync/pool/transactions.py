@@ -56,10 +56,11 @@ class Transactions(Operations):
             self.rollback()
             raise
 
-    def rollback(self) -> runtime.Event | None:
+    def rollback(self, *, ends_loan: bool = False) -> runtime.Event | None:
         """Start a rollback. It never fails: a connection that cannot roll back is closed.
 
-        Gives an event only if the caller should wait.
+        Gives an event only if the caller should wait. With `ends_loan` the connection goes
+        straight back to asyncdb's pool, which lends it only once the rollback is over.
         """
         if self._is_at_rest():
             self.epoch += 1
@@ -73,8 +74,9 @@ class Transactions(Operations):
         is_unseen = self._can_end_unseen()
         if is_unseen and self._roll_back_ahead():
             return None
-        # Our statements wait for a rollback in the background. Calls on the driver would not.
-        self._has_only_read = is_unseen = is_unseen and state.was_never_exposed
+        # Our statements wait for a rollback in the background. Calls on the driver may not.
+        is_unseen = is_unseen and state.was_never_exposed
+        self._has_only_read = is_unseen = is_unseen and (ends_loan or self.driver.queues_calls)
         is_leaving = state.was_interrupted or state.is_ending or runtime.is_unwinding()
         work = self._schedule_rollback(is_awaited=not is_leaving)
         return None if is_unseen else work
@@ -90,7 +92,7 @@ class Transactions(Operations):
             return True
         if self._has_work() and not (self.state.was_never_exposed and self._can_end_unseen()):
             return False
-        self.rollback()
+        self.rollback(ends_loan=True)
         return True
 
     def _is_at_rest(self) -> bool:

@@ -24,7 +24,9 @@ async def test_on_every_driver_a_session_closes_without_the_server(
     monkeypatch.setattr(cleanup, "_GRACE", 1000)
     proxy = proxy_to(url)
     engine = make_engine(proxy.url(url), pool_size=1, max_overflow=0)
-    for session_class in (asyncdb.AsyncSession, asyncdb.AsyncSession.__base__):
+    # SQLAlchemy's session rolls back as a borrower would who might call the driver next.
+    usual = [] if by_public_api(url) else [asyncdb.AsyncSession.__base__]
+    for session_class in (asyncdb.AsyncSession, *usual):
         async with session_class(engine) as session:
             await session.execute(select(items))
             proxy.stall()
@@ -172,3 +174,19 @@ def test_the_tap_takes_out_the_answer_however_it_is_split(answer, passed):
             if not peer.is_aborted:
                 tap.data_received(data[start : start + size])
         assert (peer.received, peer.is_aborted) == (passed, not passed)
+
+
+@pytest.mark.parametrize("is_pooled", [False, True])
+async def test_a_borrower_who_keeps_the_connection_can_call_the_driver_next(
+    pg_url, pgbouncer_url, make_engine, is_pooled
+):
+    driver = "asyncpg" if "asyncpg" in pg_url else "psycopg"
+    engine = make_engine(with_driver(pgbouncer_url, driver) if is_pooled else pg_url)
+    async with engine.connect() as connection:
+        await connection.execute(ONE)
+        await connection.rollback()
+        # Outside a greenlet, as after SQLAlchemy's own `get_raw_connection`, this cannot wait.
+        native = connection.sync_connection.connection.driver_connection
+        async with native.transaction():
+            await native.execute("select 1")
+        assert await connection.scalar(ONE) == 1

@@ -60,8 +60,13 @@ async def test_it_is_sent_at_once_and_frees_the_tables(engine, proxy, items, wat
 
 
 async def test_under_one_of_sqlalchemys_pools(pg_url, make_engine, proxy, items, watcher):
-    await read_unanswered(make_engine(proxy.url(pg_url), poolclass=NullPool), proxy, items)
-    proxy.resume()
+    engine = make_engine(proxy.url(pg_url), poolclass=NullPool)
+    if by_public_api(pg_url):  # the caller waits
+        async with engine.connect() as connection:
+            await connection.execute(select(items))
+    else:
+        await read_unanswered(engine, proxy, items)
+        proxy.resume()
     await watcher.execute(f"alter table {items.name} add column n int")
 
 

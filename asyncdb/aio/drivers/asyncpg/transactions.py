@@ -43,6 +43,7 @@ class Transactions(PostgresDriver):
     native: Native
     begins_again = False
     nests_in_users_block = True
+    queues_calls = False
     # The tap takes care of that answer.
     rollback_is_unanswered = False
 

@@ -73,6 +73,27 @@ def test_a_loops_connections_close_with_it(pg_url, postgres):
     sync_until(lambda: not backends(postgres, name))
 
 
+def test_one_that_is_still_opening_closes_without_the_collector(pg_url, proxy_to):
+    proxy = proxy_to(pg_url)
+    url, name = named(proxy.url(pg_url))
+    is_stalled = proxy.stall_after(name.encode())
+    pool = asyncdb.Pool(url)
+
+    async def main():
+        left_running = asyncio.create_task(pool.execute("select 1"))
+        while not is_stalled.is_set():
+            await asyncio.sleep(0.005)
+        return left_running
+
+    gc.disable()
+    try:
+        assert asyncio.run(main()).cancelled()
+        proxy.resume()
+        sync_until(lambda: not proxy.open_connections)
+    finally:
+        gc.enable()
+
+
 def test_a_static_pool_serves_the_next_loop(pg_url):
     engine = asyncdb.create_async_engine(pg_url, poolclass=StaticPool)
 

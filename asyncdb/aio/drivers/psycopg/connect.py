@@ -2,6 +2,8 @@
 
 import math
 import re
+import traceback
+from typing import Any
 
 import psycopg
 
@@ -32,14 +34,25 @@ async def connect(
                 limited = dict(arguments)
                 limited["options"] = f"{limit} {arguments.get('options', '')}".rstrip()
                 try:
-                    return await psycopg.AsyncConnection.connect(**limited)
+                    return await _open(limited)
                 except psycopg.OperationalError as error:
                     if "unsupported startup" not in str(error):
                         raise
                     engine_state.refuses_options = True
-            return await psycopg.AsyncConnection.connect(**arguments)
+            return await _open(arguments)
     except psycopg.errors.ConnectionTimeout as error:
         raise TimeoutError from error
+
+
+async def _open(arguments: dict[str, Any]) -> psycopg.AsyncConnection[object]:
+    try:
+        return await psycopg.AsyncConnection.connect(**arguments)
+    except BaseException as error:
+        # psycopg does not close a connection that is interrupted while it opens. Its frames would
+        # keep that open on the server until the garbage collector came to the traceback.
+        if not isinstance(error, psycopg.OperationalError):
+            traceback.clear_frames(error.__traceback__)
+        raise
 
 
 def is_transient(error: Exception) -> bool:

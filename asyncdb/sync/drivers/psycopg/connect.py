@@ -3,6 +3,8 @@
 
 import math
 import re
+import traceback
+from typing import Any
 
 import psycopg
 
@@ -33,14 +35,25 @@ def connect(
                 limited = dict(arguments)
                 limited["options"] = f"{limit} {arguments.get('options', '')}".rstrip()
                 try:
-                    return psycopg.Connection.connect(**limited)
+                    return _open(limited)
                 except psycopg.OperationalError as error:
                     if "unsupported startup" not in str(error):
                         raise
                     engine_state.refuses_options = True
-            return psycopg.Connection.connect(**arguments)
+            return _open(arguments)
     except psycopg.errors.ConnectionTimeout as error:
         raise TimeoutError from error
+
+
+def _open(arguments: dict[str, Any]) -> psycopg.Connection[object]:
+    try:
+        return psycopg.Connection.connect(**arguments)
+    except BaseException as error:
+        # psycopg does not close a connection that is interrupted while it opens. Its frames would
+        # keep that open on the server until the garbage collector came to the traceback.
+        if not isinstance(error, psycopg.OperationalError):
+            traceback.clear_frames(error.__traceback__)
+        raise
 
 
 def is_transient(error: Exception) -> bool:

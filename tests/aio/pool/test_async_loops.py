@@ -15,7 +15,7 @@ from sqlalchemy import StaticPool, exc, select, text
 
 import asyncdb
 from tests.support import with_driver
-from tests.support.twins import sync_until
+from tests.support.twins import async_until, sync_until
 from tests.support.watch import backends, named, nothing_logged
 
 
@@ -81,8 +81,7 @@ def test_one_that_is_still_opening_closes_without_the_collector(pg_url, proxy_to
 
     async def main():
         left_running = asyncio.create_task(pool.execute("select 1"))
-        while not is_stalled.is_set():
-            await asyncio.sleep(0.005)
+        await async_until(is_stalled.is_set)
         return left_running
 
     gc.disable()
